@@ -1,0 +1,49 @@
+#include "bindings/arrays.hpp"
+#include "simplex/grid.hpp"
+#include "simplex/laws.hpp"
+
+namespace mfrl::bindings {
+
+void bind_simplex(py::module_& module) {
+  module.def("are_exact_laws", [](const Array<double>& rows) {
+    const Index width = rows.shape(rows.ndim() - 1);
+    bool exact = false;
+    without_gil([&] { exact = are_exact_laws(rows.data(), rows.size() / width, width); });
+    return exact;
+  });
+
+  py::class_<Grid>(module, "Grid", py::module_local())
+      .def(py::init<Index, Index>())
+      .def("points",
+           [](const Grid& grid, const Array<Index>& ranks) {
+             Array<double> laws({Index{ranks.size()}, grid.states()});
+             without_gil([&] { grid.points(ranks.data(), ranks.size(), laws.mutable_data()); });
+             return laws;
+           })
+      .def("nearest",
+           [](const Grid& grid, const Array<double>& laws) {
+             Array<Index> ranks(laws.shape(0));
+             without_gil([&] { grid.nearest(laws.data(), laws.shape(0), ranks.mutable_data()); });
+             return ranks;
+           })
+      .def("barycentric",
+           [](const Grid& grid, const Array<double>& laws) {
+             Array<Index> ranks({laws.shape(0), laws.shape(1)});
+             Array<double> weights({laws.shape(0), laws.shape(1)});
+             without_gil([&] {
+               grid.barycentric(laws.data(), laws.shape(0), ranks.mutable_data(), weights.mutable_data());
+             });
+             return py::make_tuple(ranks, weights);
+           })
+      .def("read", [](const Grid& grid, const Array<double>& values, const Array<Index>& layers,
+                      const Array<double>& laws, bool use_nearest) {
+        Array<double> out({laws.shape(0), values.shape(2)});
+        without_gil([&] {
+          grid.read(values.data(), values.shape(2), layers.data(), laws.data(), laws.shape(0), use_nearest,
+                    out.mutable_data());
+        });
+        return out;
+      });
+}
+
+}  // namespace mfrl::bindings

@@ -1,0 +1,29 @@
+#include <pthread.h>
+
+#include "bindings/arrays.hpp"
+#include "support/threads.hpp"
+
+namespace mfrl::bindings {
+namespace {
+
+// Only this thread receives Python's signals. After a fork it is the one that forked.
+unsigned long main_thread;
+
+void raise_pending_signal() {
+  if (PyThread_get_thread_ident() != main_thread) return;
+  py::gil_scoped_acquire gil;
+  if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+}
+
+}  // namespace
+
+void bind_support(py::module_& module) {
+  main_thread = py::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
+  pthread_atfork(nullptr, nullptr, [] { main_thread = PyThread_get_thread_ident(); });
+  set_interrupt_hook(raise_pending_signal);
+  module.def("set_thread_count", set_thread_count);
+  module.def("thread_count", thread_count);
+  module.attr("compiler") = __VERSION__;
+}
+
+}  // namespace mfrl::bindings

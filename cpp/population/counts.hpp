@@ -1,0 +1,18 @@
+#pragma once
+
+#include "support/random.hpp"
+
+namespace mfrl {
+
+// Splits counts [batch, groups] by chances [batch, groups, width] into out [batch, groups, width].
+void split_counts(const Index* counts, const double* chances, Index batch, Index groups, Index width, Key key,
+                  Index* out);
+
+// Moves the agents in counts [batch, states, actions] by the transition, into out [batch, states].
+void move_counts(const Index* counts, Coefficients transition, Index batch, Index states, Index actions,
+                 Key key, Index* out);
+
+// The counts [batch, states] nearest to agents * laws.
+void nearest_counts(const double* laws, Index batch, Index states, Index agents, Index* out);
+
+}  // namespace mfrl

@@ -1,0 +1,16 @@
+#pragma once
+
+#include "tabular/table.hpp"
+
+namespace mfrl {
+
+// Moves q [regime, point, control] by `rate` toward the expected cost plus the discounted `next_values`
+// [regime, point], and writes each row's minimum to `values` and its first minimiser to `best`, if given.
+void bellman_update(const Table& table, Index time, double discount, double rate, const double* next_values,
+                    double* q, double* values, std::int32_t* best);
+
+// Applies the controls `best` to `values` until a sweep's changes span at most `span`, or `sweeps` times.
+void evaluate_controls(const Table& table, double discount, const std::int32_t* best, Index sweeps,
+                       double span, double* values);
+
+}  // namespace mfrl

@@ -1,0 +1,77 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+_Array = NDArray[Any]
+
+compiler: str
+
+def set_thread_count(count: int, /) -> None: ...
+def thread_count() -> int: ...
+def are_exact_laws(rows: _Array, /) -> bool: ...
+
+class Grid:
+    def __init__(self, states: int, resolution: int, /) -> None: ...
+    def points(self, ranks: _Array, /) -> _Array: ...
+    def nearest(self, laws: _Array, /) -> _Array: ...
+    def barycentric(self, laws: _Array, /) -> tuple[_Array, _Array]: ...
+    def read(self, values: _Array, layers: _Array, laws: _Array, use_nearest: bool, /) -> _Array: ...
+
+def joint_laws(points: _Array, kernels: _Array, first: int, count: int, /) -> _Array: ...
+
+class Table:
+    def __init__(
+        self,
+        costs: _Array,
+        vertices: _Array,
+        fractions: _Array,
+        outcome_probs: _Array,
+        regime_matrix: _Array,
+        /,
+    ) -> None: ...
+    def fill_from_joint_laws(
+        self, grid: Grid, first: int, joint: _Array, transition: _Array, cost: _Array, /
+    ) -> None: ...
+    def fill_from_state_laws(
+        self, grid: Grid, first: int, laws: _Array, rows: _Array, transition: _Array, cost: _Array, /
+    ) -> None: ...
+    def bellman_update(self, discount: float, next_values: _Array, q: _Array, /) -> tuple[_Array, _Array]: ...
+    def evaluate_controls(
+        self, discount: float, best: _Array, sweeps: int, span: float, values: _Array, /
+    ) -> None: ...
+
+class QLearner:
+    def __init__(
+        self,
+        q: _Array,
+        visits: _Array,
+        values: _Array,
+        best: _Array,
+        horizon: int,
+        discount: float,
+        rate_exponent: float,
+        rate: tuple[float, float],
+        epsilon: tuple[float, float],
+        key: int,
+        /,
+    ) -> None: ...
+    def sync_full(self, table: Table, first: int, count: int, /) -> None: ...
+    def sync_sampled(self, table: Table, greedy_only: bool, first: int, count: int, /) -> None: ...
+    def async_trajectory(self, table: Table, length: int, first: int, count: int, /) -> None: ...
+    def learn_samples(
+        self,
+        grid: Grid,
+        use_nearest: bool,
+        next_values: _Array,
+        pairs: _Array,
+        iterations: _Array,
+        costs: _Array,
+        laws: _Array,
+        layers: _Array,
+        draws: _Array,
+        /,
+    ) -> _Array: ...
+
+def split_counts(counts: _Array, chances: _Array, key: int, /) -> _Array: ...
+def move_counts(counts: _Array, transition: _Array, key: int, /) -> _Array: ...
+def nearest_counts(laws: _Array, agents: int, /) -> _Array: ...

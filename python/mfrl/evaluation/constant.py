@@ -1,0 +1,61 @@
+"""The baseline that a feedback policy has to beat."""
+
+import itertools
+
+import numpy as np
+
+from mfrl.evaluation.rollout import discounted_costs, is_random
+from mfrl.policies.actor import Actor
+from mfrl.problems.base import FiniteProblem
+from mfrl.support.checks import Floats, Ints
+
+_MOST_TRIED = 256
+_EPISODES = 32
+_MOST_ROUNDS = 50
+
+
+def searches_every_control(problem: FiniteProblem) -> bool:
+    return bool(problem.n_actions**problem.n_states <= _MOST_TRIED)
+
+
+def best_constant_control(problem: FiniteProblem, mu0: Floats, steps: int, key: int) -> Floats:
+    """The cheapest pure kernel to hold from `mu0`. Among very many, it is the end of a local search."""
+    n_states, n_actions = problem._spec.kernel_shape
+    one_hot = np.eye(n_actions)
+
+    def costs_of(controls: Ints) -> Floats:
+        kernels = one_hot[controls]
+
+        def actor(part: slice) -> Actor:
+            return Actor(lambda *_: kernels[part], is_random=False)
+
+        starts = np.broadcast_to(mu0, (len(controls), n_states))
+        return discounted_costs(problem, actor, starts, steps, key)
+
+    def cheapest(controls: Ints) -> tuple[Ints, float]:
+        """Halves the field and doubles the episodes, so that close rivals get the most of them."""
+        if not is_random(problem):
+            costs = costs_of(controls)
+            return controls[costs.argmin()], float(costs.min())
+        episodes = max(2, _EPISODES * problem._default_episodes // 4000)
+        while True:
+            costs = costs_of(np.repeat(controls, episodes, axis=0)).reshape(-1, episodes).mean(axis=1)
+            if len(controls) <= 2:
+                return controls[costs.argmin()], float(costs.min())
+            controls, episodes = controls[np.argsort(costs)[: max(2, len(controls) // 4)]], episodes * 3
+
+    if searches_every_control(problem):
+        return one_hot.take(
+            cheapest(np.array(list(itertools.product(range(n_actions), repeat=n_states))))[0], axis=0
+        )
+    # Start from the best control with one action below a state and another from it on.
+    cuts = np.arange(n_states)[:, None] <= np.arange(n_states)
+    split = [np.where(cuts, high, low) for low, high in itertools.product(range(n_actions), repeat=2)]
+    control, cost = cheapest(np.unique(np.concatenate(split), axis=0))
+    for _ in range(_MOST_ROUNDS):
+        changed = np.where(np.eye(n_states, dtype=bool), np.arange(n_actions)[:, None, None], control)
+        neighbour, neighbour_cost = cheapest(np.unique(changed.reshape(-1, n_states), axis=0))
+        if neighbour_cost >= cost:
+            break
+        control, cost = neighbour, neighbour_cost
+    return one_hot.take(control, axis=0)

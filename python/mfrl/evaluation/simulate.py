@@ -1,0 +1,57 @@
+"""The paths of a controlled population."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfrl.evaluation.rollout import Trajectories, discounted_costs, sized
+from mfrl.policies.actor import PolicyLike, as_actor
+from mfrl.problems.base import FiniteProblem
+from mfrl.support.checks import as_count, as_indices, as_law, per_item
+from mfrl.support.memory import require_memory
+from mfrl.support.seeds import Seed, draw_key
+
+
+def simulate(
+    problem: FiniteProblem,
+    policy: PolicyLike,
+    mu0: ArrayLike,
+    *,
+    horizon: int,
+    episodes: int = 1,
+    n_agents: int | None = None,
+    noise_path: ArrayLike | None = None,
+    seed: Seed = None,
+    progress: bool | None = None,
+) -> Trajectories:
+    """Runs `policy` from the law `mu0` for `horizon` steps, and keeps the laws, kernels, costs and noise.
+
+    `noise_path` fixes the common noise: indices into its values, [T] or [E, T]. The rest is as in `evaluate`.
+    """
+    problem = sized(problem, n_agents)
+    steps, count = problem._run_length(horizon), as_count("episodes", episodes, 0)
+    law, actor = as_law("mu0", mu0, problem.n_states), as_actor(policy, problem._spec, steps)
+    n_states, n_actions = problem._spec.kernel_shape
+    require_memory(
+        f"{count:,} episodes of {steps:,} steps",
+        8 * count * (steps + 1) * (n_states * (n_actions + 1) + 3),
+        "Take fewer episodes, or use evaluate, which keeps no paths.",
+    )
+    noise, path = problem.common_noise, None
+    if noise_path is not None:
+        if noise is None:
+            raise ValueError("noise_path is given, but the problem has no common noise; leave it out")
+        indices = as_indices("noise_path (indices into the noise's values)", noise_path, len(noise.values))
+        path = per_item("noise_path", indices, count, (steps,))
+    record = Trajectories(
+        laws=np.empty((count, steps + 1, n_states)),
+        kernels=np.empty((count, steps, n_states, n_actions)),
+        costs=np.empty((count, steps)),
+        terminal_costs=np.empty(count),
+        noise=None if noise is None else np.empty((count, steps), np.int64),
+        states=problem.states,
+    )
+    starts = np.broadcast_to(law, (count, n_states))
+    discounted_costs(
+        problem, actor, starts, steps, draw_key(seed), progress=progress, noise_path=path, record=record
+    )
+    return record

@@ -1,0 +1,7 @@
+"""Ready-made problems, each built on the public API alone."""
+
+from mfrl.models.cybersecurity import cybersecurity
+from mfrl.models.epidemic import epidemic
+from mfrl.models.planning import planning
+
+__all__ = ["cybersecurity", "epidemic", "planning"]

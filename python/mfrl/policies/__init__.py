@@ -1,0 +1,1 @@
+"""Maps from a law to a kernel."""

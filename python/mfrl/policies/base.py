@@ -1,0 +1,40 @@
+"""The interface of a policy."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfrl.problems.spec import Spec
+from mfrl.support.checks import Floats, Ints
+
+
+class Policy(ABC):
+    """A map from the law, and the time or regime where they matter, to a kernel. It needs no model."""
+
+    _is_random = False
+
+    def __init__(self, spec: Spec) -> None:
+        self._spec = spec
+
+    def __repr__(self) -> str:
+        return "{}({} states, {} actions)".format(type(self).__name__, *self._spec.kernel_shape)
+
+    def __call__(
+        self,
+        mu: ArrayLike,
+        t: ArrayLike = 0,
+        regime: ArrayLike | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Floats:
+        """The kernel [S, A] for one law, or [B, S, A] for a batch.
+
+        `regime` is an index or [B] of them, and None is the initial one. Only a random policy uses `rng`.
+        """
+        laws, times, regimes, single = self._spec.as_situation(mu, t, regime)
+        kernels = self._act(laws, times, regimes, rng)
+        return kernels[0] if single else kernels
+
+    @abstractmethod
+    def _act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+        """The kernels of a checked batch."""

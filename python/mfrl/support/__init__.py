@@ -1,0 +1,1 @@
+"""What every layer uses: errors, checks of input, memory, seeds, progress and threads."""

@@ -1,0 +1,15 @@
+"""The library's own exceptions."""
+
+from typing import Any
+
+
+class TooLargeError(ValueError):
+    """A job does not fit in memory. Nothing was allocated for it."""
+
+
+class DivergenceError(RuntimeError):
+    """Training diverged. `result` is the last sound result."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

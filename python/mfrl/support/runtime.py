@@ -1,0 +1,46 @@
+"""Threads, and facts about the build."""
+
+import os
+import platform
+
+import numpy as np
+
+from mfrl._core import ISA, native
+from mfrl.support.checks import as_count
+
+_MOST_THREADS = 1024
+
+
+def set_num_threads(n: int) -> None:
+    """Sets how many threads the C++ core uses. No result depends on it."""
+    native.set_thread_count(as_count("n", n, high=_MOST_THREADS))
+
+
+def build_info() -> dict[str, str | int]:
+    """The extension in use (`isa`), the number of `threads`, and versions."""
+    from importlib.metadata import version
+
+    return {
+        "version": version("mfrl"),
+        "isa": ISA,
+        "threads": native.thread_count(),
+        "compiler": native.compiler,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+    }
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _default_threads() -> int:
+    text = os.environ.get("MFRL_NUM_THREADS", "").strip()
+    if not text:
+        return min(usable_cores(), _MOST_THREADS)
+    if not text.isdecimal():
+        raise ValueError(f"MFRL_NUM_THREADS must be a whole number, not {text!r}")
+    return as_count("MFRL_NUM_THREADS", int(text), high=_MOST_THREADS)
+
+
+set_num_threads(_default_threads())
