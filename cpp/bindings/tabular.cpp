@@ -1,5 +1,6 @@
 #include "bindings/arrays.hpp"
 #include "tabular/bellman.hpp"
+#include "tabular/policy_evaluation.hpp"
 #include "tabular/q_learner.hpp"
 
 namespace mfrl::bindings {
@@ -23,13 +24,14 @@ HeldTable make_table(const py::array& costs, const py::array& vertices, const py
 }
 
 HeldLearner make_learner(const py::array& q, const py::array& visits, const py::array& values,
-                         const py::array& best, Index horizon, double discount, double rate_exponent,
-                         std::pair<double, double> rate, std::pair<double, double> epsilon, Key key) {
+                         const py::array& best, const py::array& runners_up, Index horizon, double discount,
+                         double rate_exponent, std::pair<double, double> rate,
+                         std::pair<double, double> epsilon, Key key) {
   return {{horizon, q.shape(1), q.shape(2), q.shape(3), discount, writable<double>(q),
            writable<std::uint32_t>(visits), writable<double>(values), writable<std::int32_t>(best),
-           rate_exponent > 0, PowerRate(rate_exponent), Schedule{rate.first, rate.second},
-           Schedule{epsilon.first, epsilon.second}, key},
-          py::make_tuple(q, visits, values, best)};
+           writable<double>(runners_up), rate_exponent > 0, PowerRate(rate_exponent),
+           Schedule{rate.first, rate.second}, Schedule{epsilon.first, epsilon.second}, key},
+          py::make_tuple(q, visits, values, best, runners_up)};
 }
 
 void bind_table(py::module_& module) {
@@ -74,9 +76,9 @@ void bind_table(py::module_& module) {
              return py::make_tuple(values, best);
            })
       .def("evaluate_controls", [](const HeldTable& table, double discount, const Array<std::int32_t>& best,
-                                   Index sweeps, double span, const py::array& values) {
+                                   double goal, double floor, const py::array& values) {
         double* cells = writable<double>(values);
-        without_gil([&] { evaluate_controls(table.view, discount, best.data(), sweeps, span, cells); });
+        without_gil([&] { evaluate_controls(table.view, discount, best.data(), goal, floor, cells); });
       });
 }
 

@@ -53,8 +53,21 @@ class Locator {
       whole_[i] = offset[0] - offset[1];
       rank -= offset[0];
     }
+    if constexpr (Fixed > 0) {
+      // A stable bubble sort, which unrolls into a few instructions on registers.
+      for (Index last = tails - 1; last > 0; --last) {
+        for (Index i = 0; i < last; ++i) {
+          const double left = part_[i], right = part_[i + 1];
+          const Index swap = (whole_[i] ^ whole_[i + 1]) & -Index{left < right};
+          part_[i] = std::max(left, right);
+          part_[i + 1] = std::min(left, right);
+          whole_[i] ^= swap;
+          whole_[i + 1] ^= swap;
+        }
+      }
+    }
     for (Index i = 0; i < tails; ++i) {
-      const Index position = place(i, tails);
+      const Index position = Fixed ? i : place(i, tails);
       fractions[position] = part_[i];
       vertices[position + 1] = static_cast<Rank>(whole_[i]);
     }

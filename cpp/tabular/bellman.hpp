@@ -9,8 +9,4 @@ namespace mfrl {
 void bellman_update(const Table& table, Index time, double discount, double rate, const double* next_values,
                     double* q, double* values, std::int32_t* best);
 
-// Applies the controls `best` to `values` until a sweep's changes span at most `span`, or `sweeps` times.
-void evaluate_controls(const Table& table, double discount, const std::int32_t* best, Index sweeps,
-                       double span, double* values);
-
 }  // namespace mfrl

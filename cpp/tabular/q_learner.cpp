@@ -4,9 +4,9 @@
 #include <limits>
 #include <numeric>
 
-#include "simplex/locator.hpp"
 #include "support/threads.hpp"
 #include "tabular/bellman.hpp"
+#include "tabular/targets.hpp"
 
 namespace mfrl {
 namespace {
@@ -42,15 +42,10 @@ double sweep_rate(const QLearner& learner, Index iteration) {
 }
 
 inline void refresh(const QLearner& learner, Index row) {
-  const double* q = learner.q + row * learner.controls;
-  double least = q[0];
-  Index best = 0;
-  for (Index control = 1; control < learner.controls; ++control) {
-    best = q[control] < least ? control : best;
-    least = std::min(least, q[control]);
-  }
-  learner.values[row] = least;
-  learner.best[row] = static_cast<std::int32_t>(best);
+  const RowMinimum minimum(learner.q + row * learner.controls, learner.controls);
+  learner.values[row] = minimum.least;
+  learner.runners_up[row] = minimum.runner_up;
+  learner.best[row] = static_cast<std::int32_t>(minimum.index);
 }
 
 inline void update(const QLearner& learner, Index row, Index control, double target, double scheduled_rate) {
@@ -61,46 +56,151 @@ inline void update(const QLearner& learner, Index row, Index control, double tar
     rate = learner.power_rate(visits);
     learner.visits[pair] = visits + (visits != std::numeric_limits<std::uint32_t>::max());
   }
-  learner.q[pair] += rate * (target - learner.q[pair]);
-  refresh(learner, row);
+  const double updated = learner.q[pair] += rate * (target - learner.q[pair]);
+  // Most updates leave the best control in place, and two comparisons show it. Selecting by index
+  // avoids a branch on whether the control was the best, which cannot be predicted.
+  const bool was_best = control == learner.best[row];
+  const double least[2] = {learner.values[row], updated};
+  const double others[2] = {std::min(learner.runners_up[row], updated), learner.runners_up[row]};
+  learner.values[row] = least[was_best];
+  learner.runners_up[row] = others[was_best];
+  if (!(least[was_best] < others[was_best])) refresh(learner, row);
 }
 
-// One draw decides both whether to explore (its high half) and how (its low half).
-inline Index epsilon_greedy(const QLearner& learner, Index row, double epsilon, Stream& stream) {
+// A random control, or -1 for the greedy one. The high half of one draw says which, and the low half picks.
+inline Index draw_exploration(const QLearner& learner, double epsilon, Stream& stream) {
   const std::uint64_t bits = stream.bits();
   const auto any = static_cast<Index>(((bits & 0xffffffff) * learner.controls) >> 32);
-  const Index explores = -Index{static_cast<Index>(bits >> 32) < static_cast<Index>(epsilon * 0x1p32)};
-  return (any & explores) | (learner.best[row] & ~explores);
+  return any | -Index{static_cast<Index>(bits >> 32) >= static_cast<Index>(epsilon * 0x1p32)};
+}
+
+inline Index control_at(const QLearner& learner, Index row, Index exploration) {
+  const Index greedy = exploration >> 63;
+  return (exploration & ~greedy) | (learner.best[row] & greedy);
 }
 
 template <int Fixed>
 inline double target_of(const Table& table, Index entry, double discount, const double* values) {
-  const Index corners = Fixed ? Fixed : table.corners;
-  return table.costs[entry] + discount * read_cell(values, table.vertices + entry * corners,
-                                                   table.fractions + entry * (corners - 1), corners);
+  return table.costs[entry] + discount * next_value<Fixed>(table, entry, values);
 }
 
+// Runs episodes strictly one after another. Each step waits for memory that the step before points to, so
+// the next few episodes are first scouted side by side: that makes their draws and fetches what they will
+// need.
 template <int Fixed>
-void run_episode(const QLearner& learner, const Table& table, const NoiseSampler& noise, Index length,
-                 Index iteration) {
-  const Index corners = Fixed ? Fixed : table.corners, regimes = learner.regimes, points = learner.points;
-  const double rate = learner.rate.at(iteration), epsilon = learner.epsilon.at(iteration);
-  Stream stream(subkey(learner.key, iteration));
-  Index time = stream.below(times(learner)), regime = stream.below(regimes), point = stream.below(points);
-  if (learner.horizon) length = std::min(length, learner.horizon - time);
-  for (Index step = 1; step <= length; ++step) {
-    const Index row = (time * regimes + regime) * points + point;
-    const Index control = epsilon_greedy(learner, row, epsilon, stream);
-    const Index entry = table.entry(time, regime, point, control) + noise.outcome(stream);
-    time = next_time(learner, time);
-    regime = noise.next_regime(stream, regime);
-    point = draw_vertex(table.vertices + entry * corners, table.fractions + entry * (corners - 1), corners,
-                        corners > 1 ? stream.uniform() : 0);
-    const double* next_values = learner.values + (time * regimes + regime) * points;
-    update(learner, row, control, target_of<Fixed>(table, entry, learner.discount, next_values), rate);
-    if (step % 4096 == 0) poll_interrupt();
+class Trajectories {
+ public:
+  Trajectories(const QLearner& learner, const Table& table, Index length)
+      : learner_(learner), table_(table), noise_(table), length_(length) {}
+
+  void run(Index first, Index count) {
+    // An episode longer than the stretch that is scouted must finish before the next one starts.
+    const Index wave = length_ <= kStretch ? kWave : 1;
+    for (Index begin = first; begin < first + count; begin += wave) {
+      const Index size = std::min(wave, first + count - begin);
+      for (Index i = 0; i < size; ++i) start(episodes_[i], begin + i);
+      do {
+        scout(size);
+        for (Index i = 0; i < size; ++i) learn(episodes_[i], learner_.rate.at(begin + i));
+        if (++stretches_ % 64 == 0) poll_interrupt();
+      } while (episodes_[0].steps_left > 0);
+    }
   }
-}
+
+ private:
+  static constexpr Index kWave = 8, kStretch = 64;
+
+  // All of a step that depends on neither Q nor the point.
+  struct Step {
+    Index first_row, first_entry, next_first_row, exploration;
+    double vertex_draw;
+  };
+
+  struct Episode {
+    Stream stream{0};
+    double epsilon;
+    Index time, regime, point, steps_left, steps_drawn, scouted_entry;
+    Step steps[kStretch];
+  };
+
+  void start(Episode& episode, Index iteration) const {
+    episode.stream = Stream(subkey(learner_.key, iteration));
+    episode.epsilon = learner_.epsilon.at(iteration);
+    episode.time = learner_.horizon ? episode.stream.below(learner_.horizon) : 0;
+    episode.regime = learner_.regimes > 1 ? episode.stream.below(learner_.regimes) : 0;
+    episode.point = episode.stream.below(learner_.points);
+    episode.steps_left = learner_.horizon ? std::min(length_, learner_.horizon - episode.time) : length_;
+  }
+
+  void draw(Episode& episode) const {
+    Stream stream = episode.stream;
+    Index time = episode.time, regime = episode.regime;
+    const Index count = std::min(episode.steps_left, kStretch), regimes = learner_.regimes,
+                points = learner_.points;
+    for (Index i = 0; i < count; ++i) {
+      Step& step = episode.steps[i];
+      step.first_row = (time * regimes + regime) * points;
+      step.first_entry = table_.entry(time, regime, 0, 0) + noise_.outcome(stream);
+      step.exploration = draw_exploration(learner_, episode.epsilon, stream);
+      step.vertex_draw = Fixed == 1 ? 0 : stream.uniform();
+      time = next_time(learner_, time);
+      regime = noise_.next_regime(stream, regime);
+      step.next_first_row = (time * regimes + regime) * points;
+    }
+    episode.stream = stream, episode.time = time, episode.regime = regime;
+    episode.steps_drawn = count, episode.steps_left -= count;
+  }
+
+  Index corners() const { return Fixed ? Fixed : table_.corners; }
+
+  Index entry_of(const Step& step, Index point, Index control) const {
+    return step.first_entry + (point * table_.controls + control) * table_.outcomes;
+  }
+
+  Index next_point(const Step& step, Index entry) const {
+    return draw_vertex(table_.vertices + entry * corners(), table_.fractions + entry * (corners() - 1),
+                       corners(), step.vertex_draw);
+  }
+
+  void scout(Index size) {
+    for (Index i = 0; i < size; ++i) draw(episodes_[i]);
+    for (Index at = 0; at < std::min(length_, kStretch); ++at) {
+      for (Index i = 0; i < size; ++i) {
+        Episode& episode = episodes_[i];
+        if (at >= episode.steps_drawn) continue;
+        const Step& step = episode.steps[at];
+        const Index point = at ? next_point(episode.steps[at - 1], episode.scouted_entry) : episode.point;
+        const Index row = step.first_row + point, control = control_at(learner_, row, step.exploration);
+        const Index entry = episode.scouted_entry = entry_of(step, point, control);
+        __builtin_prefetch(table_.vertices + entry * corners());
+        __builtin_prefetch(table_.fractions + entry * (corners() - 1));
+        __builtin_prefetch(table_.costs + entry);
+        __builtin_prefetch(learner_.q + row * learner_.controls + control);
+        __builtin_prefetch(learner_.visits + row * learner_.controls + control);
+      }
+    }
+  }
+
+  void learn(Episode& episode, double rate) const {
+    Index point = episode.point;
+    for (Index at = 0; at < episode.steps_drawn; ++at) {
+      const Step& step = episode.steps[at];
+      const Index row = step.first_row + point, control = control_at(learner_, row, step.exploration);
+      const Index entry = entry_of(step, point, control);
+      point = next_point(step, entry);
+      const double* next_values = learner_.values + step.next_first_row;
+      update(learner_, row, control, target_of<Fixed>(table_, entry, learner_.discount, next_values), rate);
+    }
+    episode.point = point;
+  }
+
+  const QLearner learner_;
+  const Table table_;
+  const NoiseSampler noise_;
+  const Index length_;
+  Index stretches_ = 0;
+  Episode episodes_[kWave];
+};
 
 }  // namespace
 
@@ -135,7 +235,7 @@ void QLearner::sync_sampled(const Table& table, bool greedy_only, Index first, I
             return target_of<fixed>(table, entry, discount, &old_values[layer * points]);
           };
           if (greedy_only) {
-            const Index control = epsilon_greedy(*this, row, exploration, stream);
+            const Index control = control_at(*this, row, draw_exploration(*this, exploration, stream));
             update(*this, row, control, sample(control), step);
           } else {
             double* cells = q + row * controls;
@@ -153,13 +253,8 @@ void QLearner::sync_sampled(const Table& table, bool greedy_only, Index first, I
 }
 
 void QLearner::async_trajectory(const Table& table, Index episode_length, Index first, Index count) const {
-  const NoiseSampler noise(table);
-  with_fixed_size(table.corners, [&](auto fixed) {
-    for (Index iteration = first; iteration < first + count; ++iteration) {
-      run_episode<fixed>(*this, table, noise, episode_length, iteration);
-      if (iteration % 64 == 0) poll_interrupt();
-    }
-  });
+  with_fixed_size(table.corners,
+                  [&](auto fixed) { Trajectories<fixed>(*this, table, episode_length).run(first, count); });
 }
 
 void QLearner::learn_samples(const Grid& grid, bool use_nearest, const double* next_values, Index count,

@@ -21,6 +21,7 @@ struct QLearner {
   std::uint32_t* visits;  // [row, control]; only the epsilon-greedy schemes count them
   double* values;         // [row]: the minimum of q
   std::int32_t* best;     // [row]: its first minimiser
+  double* runners_up;     // [row]: a lower bound on q of the other controls
   bool rate_by_visits;
   PowerRate power_rate;
   Schedule rate, epsilon;

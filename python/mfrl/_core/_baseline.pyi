@@ -37,7 +37,7 @@ class Table:
     ) -> None: ...
     def bellman_update(self, discount: float, next_values: _Array, q: _Array, /) -> tuple[_Array, _Array]: ...
     def evaluate_controls(
-        self, discount: float, best: _Array, sweeps: int, span: float, values: _Array, /
+        self, discount: float, best: _Array, goal: float, floor: float, values: _Array, /
     ) -> None: ...
 
 class QLearner:
@@ -47,6 +47,7 @@ class QLearner:
         visits: _Array,
         values: _Array,
         best: _Array,
+        runners_up: _Array,
         horizon: int,
         discount: float,
         rate_exponent: float,

@@ -49,7 +49,7 @@ def cybersecurity(
         partial(_cost, per_state=dt * np.array([k_d + k_i, k_d, k_i, 0])),
         discount=discount,
         common_noise=chosen_noise(common_noise, _walk(v_h)),
-        starts=[[0.25, 0.25, 0.25, 0.25], [1, 0, 0, 0], [0, 0, 0, 1], [0.5, 0.2, 0.2, 0.1]],
+        starts=[[0.25, 0.25, 0.25, 0.25], [1.0, 0, 0, 0], [0, 0, 0, 1.0], [0.5, 0.2, 0.2, 0.1]],
     )
 
 

@@ -47,7 +47,8 @@ def _transition(mu: Floats, z: Floats | None) -> Floats:
         if z.ndim != 1 or (z != np.round(z)).any():
             raise ValueError(f"the noise of planning is a whole number of places, not {show(np.unique(z))}")
         reached = np.clip(reached + z.astype(int)[:, None, None], 0, _PLACES - 1)
-    return np.eye(_PLACES).take(reached, axis=0)
+    transition: Floats = np.eye(_PLACES).take(reached, axis=0)
+    return transition
 
 
 def _cost(mu: Floats, z: Floats | None, *, target: Floats, k_move: float, k_distance: float) -> Floats:

@@ -117,9 +117,10 @@ class _QLearning(Run):
             "visits": np.zeros(space.shape, np.uint32),
             "values": np.zeros((times + (problem.horizon is not None), regimes, points)),
             "best": np.zeros(space.shape[:3], np.int32),
+            "runners_up": np.zeros(space.shape[:3]),
             "reported": np.zeros(space.shape[:3]),
         }
-        q, visits, values, best, _ = self.state.values()
+        q, visits, values, best, runners_up, _ = self.state.values()
         if problem.horizon is not None:
             values[-1] = space.terminal_values(stream(key))
         self._learner = native.QLearner(
@@ -127,6 +128,7 @@ class _QLearning(Run):
             visits,
             values,
             best,
+            runners_up,
             problem.horizon or 0,
             problem.discount,
             exponent if rate is None else 0,

@@ -65,7 +65,7 @@ class Discretisation:
         spec = self.problem._spec
         entry = 12 * self.corners * len(self.outcome_probs)
         per_pair = self.table_times * entry + (spec.horizon or 1) * self._bytes_per_pair
-        per_point = entry + 8 * len(spec.states) + 48 * (spec.horizon or 1)
+        per_point = entry + 8 * len(spec.states) + 56 * (spec.horizon or 1)
         kernels = 8 * controls * len(spec.states) * (len(spec.actions) + 2)
         return spec.n_regimes * points * (controls * per_pair + per_point) + kernels
 

@@ -11,7 +11,6 @@ from mfrl.solvers.table_solution import TableSolution, table_solution
 from mfrl.solvers.tables import Discretisation, Tables
 from mfrl.support.checks import Floats, as_number
 
-_MOST_SWEEPS = 1000
 _SWEEP_GOAL = 0.05  # Evaluate a policy until its changes span this share of the last improvement's.
 
 
@@ -79,8 +78,9 @@ class _PolicyIteration(Run):
     def advance(self, first: int, count: int) -> None:
         relative, last_span = self._relative, float(self._span)
         if first:
+            enough = self._tol * (1 - self._discount)
             self._table.evaluate_controls(
-                self._discount, self._best, _MOST_SWEEPS, _SWEEP_GOAL * last_span, relative
+                self._discount, self._best, _SWEEP_GOAL * last_span, enough, relative
             )
             relative -= relative.mean()  # Smaller numbers round less.
         improved, self._best[...] = self._table.bellman_update(self._discount, relative, self._q)

@@ -1,0 +1,72 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+CPP := $(wildcard cpp/*/*.cpp cpp/*/*.hpp)
+WERROR := $(if $(CI),ON,OFF)
+BUILD_REQUIRES := import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['build-system']['requires'], sep='\n')
+# Editable, and built with the environment's own tools, so that a rebuild compiles only what changed.
+INSTALL := PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation -Cbuild-dir=$(VENV)/build \
+	-Ccmake.define.MFRL_WERROR=$(WERROR) -Ccmake.define.MFRL_SANITIZE=$(SANITIZE) --editable
+
+.PHONY: demo test lint format bench quality asan ubsan tsan sanitized clean
+
+demo: $(VENV)/.built
+	$(BIN)/mfrl run epidemic --progress
+
+test: $(VENV)/.extra-test
+	$(BIN)/pytest -q
+	MFRL_ISA=baseline $(BIN)/pytest -q
+
+lint: $(VENV)/.extra-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
+
+format: $(VENV)/.extra-test
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(CPP)
+
+# The JSON goes to .benchmarks/; `pytest-benchmark compare` sets two runs side by side.
+bench: $(VENV)/.extra-bench
+	$(BIN)/pytest -q bench --benchmark-autosave --benchmark-quiet $(ARGS)
+
+quality: $(VENV)/.built
+	$(BIN)/python bench/quality.py $(ARGS)
+
+asan:
+	$(MAKE) sanitized VENV=build/$@ SANITIZE=address RUNTIME=asan
+ubsan:
+	$(MAKE) sanitized VENV=build/$@ SANITIZE=undefined,float-cast-overflow RUNTIME=ubsan
+tsan:
+	$(MAKE) sanitized VENV=build/$@ SANITIZE=thread RUNTIME=tsan
+
+# Python is not built with the sanitizer, so its runtime is preloaded, and libstdc++ with it for exceptions.
+# The interpreter never frees all its memory, so leak reports would be about it.
+sanitized: $(VENV)/.extra-test
+	LD_PRELOAD="$$($(CXX) -print-file-name=lib$(RUNTIME).so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 TSAN_OPTIONS="halt_on_error=1 die_after_fork=0" OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/python -m pytest -q --capture=sys -m "not heavy" $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(VENV)/.tools: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -c "$(BUILD_REQUIRES)" > $(VENV)/build-requirements.txt
+	$(PIP) cmake ninja -r $(VENV)/build-requirements.txt
+	touch $@
+
+$(VENV)/.built: $(VENV)/.tools CMakeLists.txt $(CPP)
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/.extra-test: $(VENV)/.built
+	$(INSTALL) ".[test]"
+	touch $@
+
+$(VENV)/.extra-bench: $(VENV)/.built
+	$(PIP) torch==2.13.0
+	$(INSTALL) ".[bench]"
+	touch $@

@@ -1,0 +1,1 @@
+"""What a good NumPy or Numba user would write in place of mfrl."""
