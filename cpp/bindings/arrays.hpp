@@ -23,6 +23,13 @@ T* writable(const py::handle& array) {
   return py::reinterpret_borrow<Array<T>>(array).mutable_data();
 }
 
+// A kernel's view of arrays, with the references that keep them alive.
+template <class View>
+struct Holding {
+  View view;
+  py::tuple arrays;
+};
+
 inline Coefficients coefficients(const Array<double>& array) {
   const auto stride = [&](int axis) -> Index {
     return array.shape(axis) == 1 ? 0 : array.strides(axis) / static_cast<Index>(sizeof(double));

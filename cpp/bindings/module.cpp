@@ -5,6 +5,7 @@ void bind_support(pybind11::module_& module);
 void bind_simplex(pybind11::module_& module);
 void bind_tabular(pybind11::module_& module);
 void bind_population(pybind11::module_& module);
+void bind_lq(pybind11::module_& module);
 }  // namespace mfrl::bindings
 
 PYBIND11_MODULE(MFRL_MODULE, module) {
@@ -13,4 +14,5 @@ PYBIND11_MODULE(MFRL_MODULE, module) {
   bind_simplex(module);
   bind_tabular(module);
   bind_population(module);
+  bind_lq(module);
 }

@@ -6,12 +6,6 @@
 namespace mfrl::bindings {
 namespace {
 
-// A kernel's view of arrays, with the references that keep them alive.
-template <class View>
-struct Holding {
-  View view;
-  py::tuple arrays;
-};
 using HeldTable = Holding<Table>;
 using HeldLearner = Holding<QLearner>;
 

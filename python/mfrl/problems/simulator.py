@@ -39,9 +39,8 @@ class Simulator(FiniteProblem):
 
         result = self._step(crowds.copy(), kernels.copy(), rng)
         if not isinstance(result, tuple | list) or len(result) != 2:
-            raise TypeError(
-                f"the simulator's step must return the pair (next mu, cost), but {place(0)} gave {type(result).__name__}"
-            )
+            found_type = type(result).__name__
+            raise TypeError(f"the simulator's step {place(0)} must return (next mu, cost), not {found_type}")
         laws = as_floats("the simulator's next mu", result[0]).copy()
         costs = as_floats("the simulator's cost", result[1]).copy()
         for name, found, wanted in (("next mu", laws.shape, crowds.shape), ("cost", costs.shape, t.shape)):

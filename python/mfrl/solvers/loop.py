@@ -15,7 +15,7 @@ from mfrl.support.checks import require_function
 from mfrl.support.progress import progress_bar
 
 Arrays = dict[str, NDArray[Any]]
-Callback = Callable[[Mapping[str, float]], object]
+Callback = Callable[[Mapping[str, Any]], object]
 
 _CHUNK_SECONDS = 0.1
 
@@ -46,12 +46,14 @@ class History:
     def __init__(self, callback: Callback | None) -> None:
         if callback is not None:
             require_function("callback", callback)
-        self.columns: dict[str, list[float]] = {"iteration": []}
+        self.columns: dict[str, list[Any]] = {"iteration": []}
         self._callback = callback
         self.stopped = False
 
-    def add(self, iteration: int, values: Mapping[str, float]) -> None:
-        row = {"iteration": iteration} | {name: float(value) for name, value in values.items()}
+    def add(self, iteration: int, values: Mapping[str, Any]) -> None:
+        row = {"iteration": iteration} | {
+            name: np.array(value, np.float64).tolist() for name, value in values.items()
+        }
         for name, value in row.items():
             self.columns.setdefault(name, []).append(value)
         answer = None if self._callback is None else self._callback(row)
@@ -79,7 +81,7 @@ class Run(ABC):
         """Does the iterations `first`, ..., `first + count - 1`."""
 
     @abstractmethod
-    def report(self, done: int) -> Mapping[str, float]:
+    def report(self, done: int) -> Mapping[str, Any]:
         """The history's row after `done` iterations."""
 
     def has_converged(self) -> bool:

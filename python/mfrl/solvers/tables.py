@@ -92,7 +92,8 @@ class Discretisation:
         else:
             advice = "No resolution would fit"
         raise too_large(
-            f"resolution {resolution} gives {show_count(points)} grid points and {show_count(controls)} controls, whose tables",
+            f"resolution {resolution} gives {show_count(points)} grid points and "
+            f"{show_count(controls)} controls, whose tables",
             size,
             f"{advice}; ddpg and pontryagin need no grid.",
         )

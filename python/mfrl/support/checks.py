@@ -15,6 +15,7 @@ from mfrl._core import native
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
+_FLOAT64 = np.dtype(np.float64)
 ROUNDING = 1e-6
 MOST_AGENTS = 10**12
 
@@ -75,6 +76,8 @@ def require_function(name: str, value: object) -> None:
 
 def as_floats(name: str, value: object) -> Floats:
     """A contiguous float64 array, which may share memory with `value`."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT64 and value.flags.carray:
+        return value
     try:
         array = np.asarray(value)
     except ValueError as error:

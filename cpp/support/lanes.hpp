@@ -1,0 +1,117 @@
+// Four random streams side by side, in vector registers.
+#pragma once
+
+#include <bit>
+#include <cmath>
+#include <numbers>
+
+#include "support/random.hpp"
+
+namespace mfrl {
+
+// Four on every CPU, so that both extensions draw the same numbers.
+constexpr int kLaneCount = 4;
+using Lanes = double __attribute__((vector_size(8 * kLaneCount)));
+using LaneBits = std::uint64_t __attribute__((vector_size(8 * kLaneCount)));
+
+// Draws with mean 0 and variance 1.
+class LaneStream {
+ public:
+  // Lane i follows the stream of the work item first + i.
+  LaneStream(Key key, Index first) {
+    for (int lane = 0; lane < kLaneCount; ++lane) {
+      for (int word = 0; word < 4; ++word) state_[word][lane] = subkey(subkey(key, first + lane), word);
+    }
+  }
+
+  void fill_uniform(Lanes* out, int count) {
+    for (int i = 0; i < count; ++i)
+      out[i] = (one_to_two(xoshiro_next(state_)) - 1.5) * (2 * std::numbers::sqrt3);
+  }
+
+  // Box-Muller, with series in place of library calls. `count` is even. The tails reach 8.5.
+  void fill_normal(Lanes* out, int count) {
+    // Three short loops, since one long chain of operations would leave the processor waiting.
+    for (int i = 0; i < count; ++i) out[i] = std::bit_cast<Lanes>(xoshiro_next(state_));
+    for (int i = 0; i < count; i += 2) {
+      Lanes radius = -2 * logarithm(2 - one_to_two(std::bit_cast<LaneBits>(out[i])));
+      for (int lane = 0; lane < kLaneCount; ++lane) radius[lane] = std::sqrt(radius[lane]);
+      out[i] = radius;
+    }
+    for (int i = 0; i < count; i += 2) {
+      const auto bits = std::bit_cast<LaneBits>(out[i + 1]);
+      const Lanes angle = (one_to_two(bits) - 1.5) * (std::numbers::pi / 2), square = angle * angle;
+      const Lanes sine = angle * series<7>(square, [](int k) { return taylor(2 * k + 1); });
+      const Lanes cosine = series<7>(square, [](int k) { return taylor(2 * k); });
+      // Turned by 45 degrees the angle covers one quadrant, and two spare bits give the signs.
+      const Lanes radius = out[i] * (std::numbers::sqrt2 / 2);
+      out[i] = std::bit_cast<Lanes>(std::bit_cast<LaneBits>(radius * (cosine - sine)) ^ (bits << 63));
+      out[i + 1] =
+          std::bit_cast<Lanes>(std::bit_cast<LaneBits>(radius * (cosine + sine)) ^ (bits >> 1 << 63));
+    }
+  }
+
+ private:
+  static Lanes one_to_two(LaneBits bits) { return std::bit_cast<Lanes>(bits >> 12 | 0x3ff0000000000000); }
+
+  // The coefficient of x^power in the sine or the cosine.
+  static constexpr double taylor(int power) {
+    double coefficient = power / 2 % 2 ? -1 : 1;
+    for (int k = 2; k <= power; ++k) coefficient /= k;
+    return coefficient;
+  }
+
+  template <int Terms, int From = 0, class Coefficient>
+  static Lanes series(Lanes x, Coefficient coefficient) {
+    constexpr double first = Coefficient{}(From);
+    if constexpr (From + 1 == Terms) {
+      return Lanes{} + first;
+    } else {
+      return first + x * series<Terms, From + 1>(x, coefficient);
+    }
+  }
+
+  // Splits x into 2^e m with m between sqrt(1/2) and sqrt(2); then log m = 2 atanh((m - 1) / (m + 1)).
+  static Lanes logarithm(Lanes x) {
+    constexpr auto one = std::bit_cast<std::uint64_t>(1.0);
+    const auto bits = std::bit_cast<LaneBits>(x);
+    const LaneBits biased = (bits + (one - std::bit_cast<std::uint64_t>(std::numbers::sqrt2 / 2))) >> 52;
+    const Lanes m = std::bit_cast<Lanes>(bits - (biased << 52) + one);
+    const Lanes exponent =
+        std::bit_cast<Lanes>(biased | std::bit_cast<std::uint64_t>(0x1p52)) - (0x1p52 + 1023);
+    const Lanes ratio = (m - 1) / (m + 1);
+    return exponent * std::numbers::ln2 +
+           ratio * series<8>(ratio * ratio, [](int k) { return 2.0 / (2 * k + 1); });
+  }
+
+  LaneBits state_[4];
+};
+
+// Hands out a stream's draws of one law, from a small buffer.
+class LaneDraws {
+ public:
+  LaneDraws(LaneStream& stream, bool uniform) : stream_(stream), uniform_(uniform) {}
+
+  Lanes next() {
+    if (used_ == kSize) [[unlikely]]
+      refill();
+    return buffer_[used_++];
+  }
+
+ private:
+  static constexpr int kSize = 24;
+
+  [[gnu::noinline]] void refill() {
+    LaneStream stream = stream_;  // A copy stays in registers.
+    uniform_ ? stream.fill_uniform(buffer_, kSize) : stream.fill_normal(buffer_, kSize);
+    stream_ = stream;
+    used_ = 0;
+  }
+
+  LaneStream& stream_;
+  const bool uniform_;
+  int used_ = kSize;
+  Lanes buffer_[kSize];
+};
+
+}  // namespace mfrl

@@ -1,0 +1,59 @@
+"""The matrix equations of discrete-time control, with SciPy's conventions, for real matrices."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfrl._core import native
+from mfrl.support.checks import Floats, as_floats
+from mfrl.support.memory import require_memory
+
+__all__ = ["solve_discrete_are", "solve_discrete_lyapunov"]
+
+
+def solve_discrete_are(a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike) -> Floats:
+    """The stabilising X of AᵀXA - X - AᵀXB (R + BᵀXB)⁻¹ BᵀXA + Q = 0.
+
+    `a` and `q` are [n, n], `b` is [n, m] and `r` is [m, m]. `q` and `r` are symmetric, and may be singular or
+    indefinite. Raises `numpy.linalg.LinAlgError` if no solution stabilises.
+    """
+    a, b = _square("a", a), _matrix("b", b)
+    n, m = b.shape
+    if n != len(a) or (m == 0 and n > 0):
+        raise ValueError(
+            f"matrix b must have {len(a)} rows, as a has, and a column per control, not shape {b.shape}"
+        )
+    q, r = _square("q", q, n), _square("r", r, m)
+    _require_room(max(n, m), matrices=40)
+    return native.solve_riccati(a, b, q, r) if n else np.empty((0, 0))
+
+
+def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Floats:
+    """The X of AXAᵀ - X + Q = 0, for `a` and `q` [n, n]. `a` may be unstable, and `q` unsymmetric.
+
+    Raises `numpy.linalg.LinAlgError` if two eigenvalues of `a` have the product 1.
+    """
+    a = _square("a", a)
+    q = _square("q", q, len(a))
+    _require_room(len(a), matrices=18)
+    return native.solve_lyapunov(a, q) if len(a) else np.empty((0, 0))
+
+
+def _matrix(name: str, value: ArrayLike) -> Floats:
+    matrix = as_floats(name, value)
+    if matrix.ndim > 2:
+        raise ValueError(f"matrix {name} must have two axes, not shape {matrix.shape}")
+    return matrix if matrix.ndim == 2 else np.atleast_2d(matrix)
+
+
+def _square(name: str, value: ArrayLike, size: int | None = None) -> Floats:
+    matrix = _matrix(name, value)
+    rows, columns = matrix.shape
+    if rows != columns or size not in (None, rows):
+        wanted = "be square" if size is None else f"have shape {(size, size)}"
+        raise ValueError(f"matrix {name} must {wanted}, not shape {matrix.shape}")
+    return matrix
+
+
+def _require_room(size: int, matrices: int) -> None:
+    if size > 200:
+        require_memory(f"an equation of size {size:,}", 8 * matrices * size**2, "Reduce the model.")
