@@ -6,6 +6,7 @@ void bind_simplex(pybind11::module_& module);
 void bind_tabular(pybind11::module_& module);
 void bind_population(pybind11::module_& module);
 void bind_lq(pybind11::module_& module);
+void bind_neural(pybind11::module_& module);
 }  // namespace mfrl::bindings
 
 PYBIND11_MODULE(MFRL_MODULE, module) {
@@ -15,4 +16,5 @@ PYBIND11_MODULE(MFRL_MODULE, module) {
   bind_tabular(module);
   bind_population(module);
   bind_lq(module);
+  bind_neural(module);
 }

@@ -1,4 +1,5 @@
 #include "bindings/arrays.hpp"
+#include "population/binning.hpp"
 #include "population/counts.hpp"
 
 namespace mfrl::bindings {
@@ -20,6 +21,28 @@ void bind_population(py::module_& module) {
                   key, out.mutable_data());
     });
     return out;
+  });
+
+  module.def("bin_particles", [](const Array<double>& edges, const Array<Index>& counts,
+                                 const Array<double>& particles) {
+    const Bins bins{edges.data(), counts.data(), counts.size()};
+    const Index batch = particles.shape(0), count = particles.shape(1);
+    Array<Index> found({batch, count});
+    Array<double> laws({batch, bins.size()});
+    without_gil([&] {
+      bin_particles(bins, particles.data(), batch, count, found.mutable_data(), laws.mutable_data());
+    });
+    return py::make_tuple(found, laws);
+  });
+
+  module.def("draw_actions", [](const Array<Index>& found, const Array<double>& kernels, Key key) {
+    Array<Index> drawn({found.shape(0), found.shape(1)});
+    Array<double> joint({kernels.shape(0), kernels.shape(1), kernels.shape(2)});
+    without_gil([&] {
+      draw_actions(found.data(), kernels.data(), found.shape(0), found.shape(1), kernels.shape(1),
+                   kernels.shape(2), key, drawn.mutable_data(), joint.mutable_data());
+    });
+    return py::make_tuple(drawn, joint);
   });
 
   module.def("nearest_counts", [](const Array<double>& laws, Index agents) {

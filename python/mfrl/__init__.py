@@ -1,17 +1,25 @@
 """Mean field control and reinforcement learning."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from mfrl import linalg, models
 from mfrl.evaluation.evaluate import evaluate
 from mfrl.evaluation.simulate import simulate
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.lq import LQModel, LQSimulator
 from mfrl.problems.noise import IIDNoise, MarkovNoise
+from mfrl.problems.particles import ParticleModel
 from mfrl.problems.rates import euler_step
 from mfrl.problems.simulator import Simulator
 from mfrl.simplex import SimplexGrid
+from mfrl.solvers.ddpg import ddpg
 from mfrl.solvers.policy_gradient import policy_gradient
+from mfrl.solvers.pontryagin import pontryagin
 from mfrl.solvers.q_learning import q_learning
 from mfrl.solvers.value_iteration import value_iteration
+from mfrl.storage.solutions import load, save
 from mfrl.support.errors import DivergenceError, TooLargeError
 from mfrl.support.runtime import build_info, set_num_threads
 
@@ -22,17 +30,33 @@ __all__ = [
     "LQModel",
     "LQSimulator",
     "MarkovNoise",
+    "ParticleModel",
     "SimplexGrid",
     "Simulator",
     "TooLargeError",
     "build_info",
+    "ddpg",
     "euler_step",
     "evaluate",
     "linalg",
+    "load",
     "models",
     "policy_gradient",
+    "pontryagin",
     "q_learning",
+    "save",
     "set_num_threads",
     "simulate",
     "value_iteration",
 ]
+
+if TYPE_CHECKING:
+    from mfrl import gym as gym
+    from mfrl import plots as plots
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        # These two import large libraries, so they load on first use.
+        if name in ("gym", "plots"):
+            return importlib.import_module(f"mfrl.{name}")
+        raise AttributeError(f"module 'mfrl' has no attribute {name!r}")

@@ -101,3 +101,32 @@ class LQSystem:
     def sample_paths(
         self, gains: _Array, horizon: int, agents: int, key: int, /
     ) -> tuple[_Array, _Array]: ...
+
+def bin_particles(edges: _Array, counts: _Array, particles: _Array, /) -> tuple[_Array, _Array]: ...
+def draw_actions(bins: _Array, kernels: _Array, key: int, /) -> tuple[_Array, _Array]: ...
+
+class Architecture:
+    def __init__(self, sizes: list[int], activation: int, /) -> None: ...
+    def predict(self, parameters: _Array, inputs: _Array, /) -> _Array: ...
+
+class ActorCritic:
+    def __init__(
+        self,
+        actor: Architecture,
+        critic: Architecture,
+        actor_parameters: _Array,
+        critic_parameters: list[_Array],
+        states: int,
+        actions: int,
+        batch: int,
+        joint: bool,
+        input_gain: float,
+        target_rate: float,
+        logit_penalty: float,
+        contrast: float,
+        actor_every: int,
+        /,
+    ) -> None: ...
+    def update(
+        self, buffer: _Array, rows: _Array, first: int, actor_rate: float, critic_rate: float, /
+    ) -> list[float]: ...

@@ -33,7 +33,7 @@ def best_constant_control(problem: FiniteProblem, mu0: Floats, steps: int, key: 
         return discounted_costs(problem, actor, starts, steps, key)
 
     def cheapest(controls: Ints) -> tuple[Ints, float]:
-        """Halves the field and doubles the episodes, so that close rivals get the most of them."""
+        """Keeps a quarter of the field and triples the episodes, so that close rivals get the most of them."""
         if not is_random(problem):
             costs = costs_of(controls)
             return controls[costs.argmin()], float(costs.min())

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mfrl.evaluation.rollout import discounted_costs, is_random, sized
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.strays import warning_of_strays
 from mfrl.support.checks import Floats, as_count, as_law
 from mfrl.support.memory import require_memory
 from mfrl.support.seeds import Seed, draw_key
@@ -35,6 +36,7 @@ def sample_mean(samples: Floats) -> Estimate:
     return Estimate(float(samples.mean()), stderr, count)
 
 
+@warning_of_strays()
 def evaluate(
     problem: FiniteProblem,
     policy: PolicyLike,

@@ -6,11 +6,13 @@ from numpy.typing import ArrayLike
 from mfrl.evaluation.rollout import Trajectories, discounted_costs, sized
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.strays import warning_of_strays
 from mfrl.support.checks import as_count, as_indices, as_law, per_item
 from mfrl.support.memory import require_memory
 from mfrl.support.seeds import Seed, draw_key
 
 
+@warning_of_strays()
 def simulate(
     problem: FiniteProblem,
     policy: PolicyLike,

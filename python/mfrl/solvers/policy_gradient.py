@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mfrl.problems.lq import LQModel, LQSimulator, as_gains
 from mfrl.problems.lq_half import Half
+from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Arrays, Callback, History, Run
 from mfrl.solvers.lq_gradients import black_box_sampler, estimate_gradient, model_sampler
 from mfrl.support.checks import Floats, as_choice, as_count, as_number
@@ -98,6 +99,7 @@ def policy_gradient(
         )
     else:
         direction = _exact_direction(halves, gradient, gains)
+    arguments_checked()
     run = _Descent(
         gains, halves, direction, gradient in SAMPLED_GRADIENTS, adam, learning_rate, total, history
     )
@@ -233,9 +235,8 @@ class _Descent(Run):
         if iteration == 0:
             self.state["first_level"][...] = level
         if not self._halves:
-            self._judge(
-                level <= 100 * abs(self.state["first_level"]) or not self.state["first_level"], iteration
-            )
+            first = abs(float(self.state["first_level"]))
+            self._judge(level <= 100 * first or first == 0, iteration)
 
     def _judge(self, sound: bool, iteration: int) -> None:
         since = self.state["unsound_since"]

@@ -8,6 +8,8 @@ import numpy as np
 from mfrl._core import native
 from mfrl.problems.base import FiniteProblem, require_finite_problem
 from mfrl.problems.finite import FiniteModel
+from mfrl.problems.strays import warning_of_strays
+from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
 from mfrl.solvers.q_sampling import SampledUpdates
 from mfrl.solvers.schedule import Schedule, ScheduleLike
@@ -19,6 +21,7 @@ from mfrl.support.seeds import Seed, draw_key, stream
 SCHEMES = ("async_trajectory", "sync_full", "sync_sampled", "sync_greedy")
 
 
+@warning_of_strays()
 def q_learning(
     problem: FiniteProblem,
     resolution: int,
@@ -77,6 +80,7 @@ def q_learning(
     )
     exploration = Schedule.of("epsilon", epsilon, total, high=1)
 
+    arguments_checked()
     run = _QLearning(space, scheme, length, total, rate, exponent, exploration, draw_key(seed), progress)
     run.drive("q_learning", total, history, progress)
     return table_solution(space, run.state["q"], run.state["values"], history.arrays())

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mfrl.problems.finite import FiniteModel
+from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
 from mfrl.solvers.table_solution import TableSolution, table_solution
 from mfrl.solvers.tables import Discretisation, Tables
@@ -40,6 +41,7 @@ def value_iteration(
         )
     tol, history = as_number("tol", tol, 0, above=True), History(callback)
     space = Discretisation(model, resolution, action_resolution, projection, table_times=1, bytes_per_pair=8)
+    arguments_checked()
     tables = Tables(model, space)
     if not model.time_dependent:
         tables.fill(progress)

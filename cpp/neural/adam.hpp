@@ -1,0 +1,29 @@
+#pragma once
+
+#include <cmath>
+
+#include "neural/actor_critic.hpp"
+
+namespace mfrl {
+
+// Adam's step number `step`, counted from 1.
+inline void adam_step(const Trainee& network, Index size, float rate, Index step) {
+  const auto count = static_cast<double>(step);
+  const auto spread_scale = static_cast<float>(1 / std::sqrt(1 - std::pow(0.999, count)));
+  const auto step_size = static_cast<float>(rate / (1 - std::pow(0.9, count)));
+  float* __restrict live = network.live, * __restrict mean = network.mean, * __restrict square = network.square;
+  const float* __restrict gradient = network.gradient;
+  for (Index i = 0; i < size; ++i) {
+    // The tiny term keeps the moments of a dead unit from sinking into subnormal numbers, which are slow.
+    const float slope = gradient[i] + 1e-17f;
+    mean[i] += 0.1f * (slope - mean[i]);
+    square[i] += 0.001f * (slope * slope - square[i]);
+    live[i] -= step_size * mean[i] / (std::sqrt(square[i]) * spread_scale + 1e-8f);
+  }
+}
+
+inline void move_target(const Trainee& network, Index size, float rate) {
+  for (Index i = 0; i < size; ++i) network.target[i] += rate * (network.live[i] - network.target[i]);
+}
+
+}  // namespace mfrl

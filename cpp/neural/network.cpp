@@ -1,0 +1,114 @@
+#include "neural/network.hpp"
+
+#include <Eigen/Core>
+#include <algorithm>
+
+#include "support/products.hpp"
+#include "support/threads.hpp"
+
+namespace mfrl {
+namespace {
+
+using Values = Eigen::Map<Eigen::ArrayXf>;
+
+}  // namespace
+
+Index Architecture::parameter_count() const {
+  Index count = 0;
+  for (std::size_t i = 1; i < sizes.size(); ++i) count += sizes[i] * (sizes[i - 1] + 1);
+  return count;
+}
+
+Pass::Pass(const Architecture& architecture, Index batch)
+    : architecture_(architecture), batch_(batch), starts_{0} {
+  for (const Index size : architecture.sizes) starts_.push_back(starts_.back() + size);
+  values_.resize(starts_.back() * batch);
+  for (auto* buffer : {&slope_, &next_slope_, &transposed_})
+    buffer->resize(std::ranges::max(architecture.sizes) * batch);
+}
+
+const float* Pass::forward(const float* parameters) {
+  const auto& sizes = architecture_.sizes;
+  const Index last = std::ssize(sizes) - 1;
+  for (Index index = 1; index <= last; ++index) {
+    const Index inputs = sizes[index - 1], outputs = sizes[index];
+    const float* biases = parameters + outputs * inputs;
+    multiply<float>(outputs, batch_, inputs, {parameters, inputs, 1}, {layer(index - 1), batch_},
+                    {layer(index), batch_});
+    const bool rectified = index < last && architecture_.activation == Activation::kRelu;
+    for (Index unit = 0; unit < outputs; ++unit) {
+      float* row = layer(index) + unit * batch_;
+      const float bias = biases[unit];
+      // In this order std::max keeps a NaN, so that divergence shows.
+      for (Index i = 0; i < batch_; ++i) row[i] = rectified ? std::max(row[i] + bias, 0.0f) : row[i] + bias;
+    }
+    Values values(layer(index), outputs * batch_);
+    if (index < last && architecture_.activation == Activation::kTanh) values = values.tanh();
+    if (index < last && architecture_.activation == Activation::kSigmoid)
+      values = 0.5f + 0.5f * (0.5f * values).tanh();
+    parameters = biases + outputs;
+  }
+  return layer(last);
+}
+
+// From the slope at the sums of layer `index` to that at the sums of the layer before, from its unit `first`
+// on.
+void Pass::step_back(const float* weights, Index index, Index first) {
+  const Index inputs = architecture_.sizes[index - 1], outputs = architecture_.sizes[index];
+  multiply<float>(inputs - first, batch_, outputs, {weights + first, 1, inputs}, {slope_.data(), batch_},
+                  {next_slope_.data(), batch_});
+  slope_.swap(next_slope_);
+  if (index == 1) return;
+  Values slope(slope_.data(), inputs * batch_), values(layer(index - 1), inputs * batch_);
+  switch (architecture_.activation) {
+    case Activation::kRelu:
+      for (Index i = 0; i < slope.size(); ++i) slope[i] *= static_cast<float>(values[i] > 0);
+      break;
+    case Activation::kTanh:
+      slope *= 1 - values.square();
+      break;
+    case Activation::kSigmoid:
+      slope *= values * (1 - values);
+      break;
+  }
+}
+
+void Pass::backward(const float* parameters, float* gradient) {
+  Index at = architecture_.parameter_count();
+  for (Index index = std::ssize(architecture_.sizes) - 1; index > 0; --index) {
+    const Index inputs = architecture_.sizes[index - 1], outputs = architecture_.sizes[index];
+    at -= outputs * (inputs + 1);
+    transpose<float>(inputs, batch_, {layer(index - 1), batch_}, {transposed_.data(), inputs});
+    multiply<float>(outputs, inputs, batch_, {slope_.data(), batch_, 1}, {transposed_.data(), inputs},
+                    {gradient + at, inputs});
+    // Eigen sums a map from its first aligned entry, which would make the bits depend on the address.
+    const float one = 1;
+    transpose<float>(outputs, batch_, {slope_.data(), batch_}, {transposed_.data(), outputs});
+    multiply<float>(1, outputs, batch_, {&one, 0, 0}, {transposed_.data(), outputs},
+                    {gradient + at + outputs * inputs, outputs});
+    if (index > 1) step_back(parameters + at, index, 0);
+  }
+}
+
+const float* Pass::backward_to_input(const float* parameters, Index first) {
+  Index at = architecture_.parameter_count();
+  for (Index index = std::ssize(architecture_.sizes) - 1; index > 0; --index) {
+    at -= architecture_.sizes[index] * (architecture_.sizes[index - 1] + 1);
+    step_back(parameters + at, index, index == 1 ? first : 0);
+  }
+  return slope_.data();
+}
+
+void predict(const Architecture& architecture, const float* parameters, const float* inputs, Index count,
+             float* outputs) {
+  const Index width = architecture.sizes.front(), height = architecture.sizes.back();
+  parallel_for(count, 128, [&](Index begin, Index end) {
+    // Whole packets, so that an item's result does not depend on its place in the batch.
+    const Index size = end - begin, padded = (size + 7) / 8 * 8;
+    Pass pass(architecture, padded);
+    transpose<float>(size, width, {inputs + begin * width, width}, {pass.input(), padded});
+    transpose<float>(height, size, {pass.forward(parameters), padded}, {outputs + begin * height, height});
+  });
+}
+
+}  // namespace mfrl

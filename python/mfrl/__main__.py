@@ -1,0 +1,3 @@
+from mfrl.cli import main
+
+main()

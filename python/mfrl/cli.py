@@ -1,0 +1,200 @@
+"""The `mfrl` command. It imports little until a command runs, so that --help is quick."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mfrl.experiments.source import InputError
+from mfrl.support.runtime import build_info
+
+if TYPE_CHECKING:
+    from mfrl.experiments.experiment import Change
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+_Config = Annotated[
+    str, typer.Argument(metavar="FILE_OR_PRESET", help="A TOML file, or a name from `mfrl list`.")
+]
+_Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Changes a value, as in model.args.capacity=0.08 or solver.0.resolution=50.",
+    ),
+]
+_Progress = Annotated[
+    bool | None, typer.Option(help="Progress bars. By default they show in a terminal.", show_default=False)
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mfrl {build_info()['version']}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Shows the version.")
+    ] = False,
+) -> None:
+    """Mean field control and reinforcement learning."""
+
+
+@contextmanager
+def _short_errors(on_interrupt: str = "") -> Iterator[None]:
+    try:
+        yield
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        print(f"\nStopped. {on_interrupt}", file=sys.stderr)
+        raise typer.Exit(130) from None
+
+
+def _changes(settings: list[str] | None) -> list["Change"]:
+    from mfrl.experiments.overrides import parse_value, split_assignment
+
+    pairs = (split_assignment("--set", setting) for setting in settings or ())
+    return [(key, parse_value(text), f"--set {key}={text}") for key, text in pairs]
+
+
+def _warn(*messages: str) -> None:
+    for message in filter(None, messages):
+        print(f"warning: {message}", file=sys.stderr)
+
+
+@app.command()
+def run(
+    config: _Config,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default a new folder under runs/.")
+    ] = None,
+    settings: _Settings = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Goes on with the run in the folder.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the run in the folder.")] = False,
+    progress: _Progress = None,
+) -> None:
+    """Solves, finds the true costs, and writes a report."""
+    with _short_errors("Add --resume to go on."):
+        from mfrl.experiments.experiment import Experiment, find_config
+        from mfrl.experiments.folder import REPORT, default_folder
+        from mfrl.experiments.runner import run_experiment
+        from mfrl.experiments.tables import cost_table, warnings_of
+
+        if resume and overwrite:
+            raise InputError("--resume and --overwrite contradict each other; pass one")
+        experiment = Experiment(find_config(config), _changes(settings))
+        _warn(experiment.source.notice)
+        folder = out or default_folder(experiment.source.path.stem, resume or overwrite)
+        info = build_info()
+        print(
+            f"{experiment.problem}, on the {info['isa']} extension with {info['threads']} thread(s)",
+            flush=True,
+        )
+        summary = run_experiment(experiment, folder, resume=resume, overwrite=overwrite, progress=progress)
+        print(f"\n{cost_table(summary)}\n\nReport: {folder / REPORT}", flush=True)
+        _warn(*warnings_of(summary))
+    raise typer.Exit(bool(summary["diverged"]))
+
+
+@app.command()
+def sweep(
+    config: _Config,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/NAME-sweep.")] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="Tries each value. Several give every combination."),
+    ] = None,
+    seeds: Annotated[
+        int, typer.Option(min=1, metavar="N", help="How many seeds, counted from the config's.")
+    ] = 1,
+    settings: _Settings = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Local runs at once. By default one per core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Runs on this Dask scheduler's workers.")
+    ] = None,
+    progress: _Progress = None,
+) -> None:
+    """Runs an experiment over seeds and values. A rerun skips what is done."""
+    with _short_errors("The same command goes on."):
+        from mfrl.experiments.experiment import find_config
+        from mfrl.experiments.folder import locked, read_summary
+        from mfrl.experiments.sweep import parse_variation, plan_sweep, run_sweep
+
+        path = find_config(config)
+        folder = out or Path("runs", f"{path.stem}-sweep")
+        runs = plan_sweep(
+            path, _changes(settings), [parse_variation(each) for each in vary or ()], seeds, folder
+        )
+        with locked(folder):
+            skipped = run_sweep(runs, workers, scheduler, progress)
+            from mfrl.experiments.sweep_results import write_results
+
+            print(write_results(runs, folder))
+        failed = [run for run in runs if run.failure is not None]
+        print(
+            f"\n{len(runs)} runs: {skipped} skipped as done, {len(failed)} failed. Results: {folder / 'sweep.csv'}",
+            flush=True,
+        )
+        _warn(*(f"{run.folder.name} failed: {run.failure}" for run in failed))
+        diverged = [run for run in runs if run.failure is None and read_summary(run.folder)["diverged"]]
+        _warn(*(f"{run.folder.name} diverged, and its last sound policy was judged" for run in diverged))
+    raise typer.Exit(bool(failed or diverged))
+
+
+@app.command("list")
+def list_names() -> None:
+    """Shows the presets, models and solvers."""
+    from mfrl import models
+    from mfrl.experiments.experiment import PRESETS
+    from mfrl.experiments.methods import METHODS
+
+    sections = {
+        "Presets": {name: path.read_text(encoding="utf-8").lstrip("# ") for name, path in PRESETS.items()},
+        "Models": {name: getattr(models, name).__doc__ or "" for name in models.__all__},
+        "Solvers": {name: solver.__doc__ or "" for name, solver in METHODS.items()},
+    }
+    for title, entries in sections.items():
+        print(f"{title}:")
+        for name, text in entries.items():
+            print(f"  {name:26}", *text.splitlines()[:1])
+
+
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(help="Where to put them.")] = Path()) -> None:
+    """Writes a model file and a config that run as they are."""
+    with _short_errors():
+        names = ("my_model.py", "experiment.toml")
+        for name in names:
+            if (folder / name).exists():
+                raise InputError(f"{folder / name} exists already; move it, or name another folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in names:
+            (folder / name).write_bytes((Path(__file__).parent / "experiments/template" / name).read_bytes())
+        print(f"Wrote {folder / names[0]} and {folder / names[1]}. Next: mfrl run {folder / names[1]}")
+
+
+@app.command()
+def info() -> None:
+    """Shows the extension in use, the threads and the versions."""
+    for name, value in build_info().items():
+        print(f"{name}: {value}")
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A label must not crash a terminal that cannot show it.
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="mfrl")

@@ -1,0 +1,1 @@
+"""Experiments from one file. Users reach them through the `mfrl` command."""

@@ -1,0 +1,182 @@
+"""A run's folder: who may write to it, and its checkpoints."""
+
+import fcntl
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.schema import FIGURES
+from mfrl.experiments.source import InputError
+from mfrl.solvers.loop import Arrays
+from mfrl.storage.archive import read_archive, write_archive
+from mfrl.support.files import UNFINISHED, write_file
+
+# It is written first and removed last, so a folder with any of a run's files has it.
+MARKER = "run.json"
+SUMMARY, REPORT = "summary.json", "report.html"
+_CHECKPOINT_SECONDS = 2.0
+
+
+def fingerprint(experiment: Experiment) -> dict[str, Any]:
+    """All that decides the results, by dotted keys."""
+    flat: dict[str, Any] = {}
+
+    def add(key: str, value: Any) -> None:
+        if isinstance(value, dict) or key == "solver":
+            for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+                add(f"{key}.{name}".lstrip("."), item)
+        else:
+            flat[key] = value
+
+    add("", experiment.config.model_dump(exclude_none=True))
+    flat |= {
+        f"the file {name}": hashlib.sha256(data).hexdigest()[:16] for name, data in experiment.files.items()
+    }
+    return dict(json.loads(json.dumps(flat, default=str)))
+
+
+def config_text(experiment: Experiment, model_folder: str) -> str:
+    """The config with its defaults filled in, for a place from which the model file lies in `model_folder`."""
+    config = experiment.config.model_dump(exclude_none=True)
+    if experiment.model_file is not None:
+        config["model"]["name"] = (Path(model_folder) / config["model"]["name"]).as_posix()
+    return tomli_w.dumps(config)
+
+
+def default_folder(name: str, resume: bool) -> Path:
+    """runs/NAME, runs/NAME-2, ...: the first that is free, or to resume the last that is not."""
+    number, last, folder = 1, Path("runs", name), Path("runs", name)
+    while folder.exists():
+        number, last = number + 1, folder
+        folder = Path("runs", f"{name}-{number}")
+    return last if resume else folder
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Makes the folder, and keeps other runs out of it. The system lifts the lock of a killed process."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; --out needs a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another mfrl is running in {folder}; wait for it, or take another --out"
+            ) from None
+        except OSError:  # Some network file systems have no locks.
+            pass
+        for unfinished in [*folder.glob(UNFINISHED), *folder.glob(f"figures/{UNFINISHED}")]:
+            unfinished.unlink()
+        yield
+    finally:
+        os.close(handle)
+
+
+def claim(folder: Path, experiment: Experiment, *, resume: bool, overwrite: bool) -> None:
+    """Readies the folder for this experiment, or refuses to touch what is in it."""
+    stems = [stem for solver in experiment.solvers for stem in solver.stems]
+    earlier = _read_marker(folder)
+    if earlier is not None and resume:
+        require_same(folder, earlier["config"], experiment)
+    elif earlier is not None and not overwrite:
+        state = "a finished" if (folder / SUMMARY).exists() else "an unfinished"
+        raise InputError(
+            f"{folder} holds {state} run. Pass --resume to go on with it, --overwrite to replace it, or another --out"
+        )
+    else:
+        old = _files_of(folder, earlier["solutions"]) if earlier else []
+        for path in _files_of(folder, stems):
+            if path.exists() and path not in old:
+                raise InputError(
+                    f"the run would overwrite {path}, which is not from mfrl; take another --out"
+                )
+        for path in old:
+            path.unlink(missing_ok=True)
+        write_file(
+            folder / MARKER, json.dumps({"config": fingerprint(experiment), "solutions": stems}, indent=1)
+        )
+    if not (folder / "config.toml").exists():
+        home = experiment.model_file.path.parent if experiment.model_file else folder
+        write_file(folder / "config.toml", config_text(experiment, os.path.relpath(home, folder.resolve())))
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    return dict(json.loads((folder / SUMMARY).read_bytes()))
+
+
+def is_finished(folder: Path, experiment: Experiment) -> bool:
+    """Refuses a folder that holds the run of another config."""
+    if (earlier := _read_marker(folder)) is None:
+        return False
+    require_same(folder, earlier["config"], experiment)
+    return (folder / SUMMARY).exists()
+
+
+def require_same(folder: Path, before: dict[str, Any], experiment: Experiment) -> None:
+    now = fingerprint(experiment)
+    # Compared as text, because NaN differs from itself.
+    changed = [
+        key
+        for key in before | now
+        if before.get(key) != now.get(key) and str(before.get(key)) != str(now.get(key))
+    ]
+    if changed:
+        lines = "".join(
+            f"\n    {key}: was {before.get(key, 'not set')}, is now {now.get(key, 'not set')}"
+            for key in changed
+        )
+        raise InputError(
+            f"cannot resume {folder}: the config has changed. Undo the change, or take another --out.{lines}"
+        )
+
+
+def _read_marker(folder: Path) -> dict[str, Any] | None:
+    path = folder / MARKER
+    if not path.exists():
+        return None
+    with suppress(ValueError, KeyError, TypeError):
+        marker = json.loads(path.read_bytes())
+        return {
+            "config": dict(marker["config"]),
+            "solutions": [Path(stem).name for stem in marker["solutions"]],
+        }
+    raise InputError(f"{path} is damaged, or not from mfrl; take another --out")
+
+
+def _files_of(folder: Path, stems: list[str]) -> list[Path]:
+    own = [f"{stem}.{kind}" for stem in stems for kind in ("npz", "csv", "notes.json", "checkpoint")]
+    figures = [f"figures/{name}.png" for name in FIGURES]
+    return [folder / name for name in (SUMMARY, REPORT, "results.csv", "config.toml", *figures, *own)]
+
+
+class CheckpointFile:
+    """Saves a solver's state every two seconds, or so that saving takes a twentieth of the time."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._due = path, time.monotonic() + _CHECKPOINT_SECONDS
+        self._metadata = {"kind": "checkpoint", "mfrl": version("mfrl")}
+
+    def restore(self) -> Arrays | None:
+        # A solver that starts again reaches the same result, so a checkpoint of no use is no loss.
+        with suppress(OSError, ValueError):
+            metadata, arrays = read_archive(self._path)
+            if self._metadata.items() <= metadata.items():
+                return arrays
+        return None
+
+    def offer(self, snapshot: Callable[[], Arrays]) -> None:
+        if (began := time.monotonic()) >= self._due:
+            write_archive(self._path, self._metadata, snapshot())
+            self._due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))

@@ -1,0 +1,110 @@
+"""Runs an experiment into a folder. Each step leaves a whole file, and is skipped if that file is there."""
+
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfrl.experiments.experiment import Experiment, Solver
+from mfrl.experiments.folder import REPORT, SUMMARY, CheckpointFile, claim, locked, read_summary
+from mfrl.experiments.verdict import judge
+from mfrl.solvers.loop import Arrays, checkpointing
+from mfrl.solvers.pontryagin import OpenLoopSolution
+from mfrl.storage.solutions import load, save
+from mfrl.support.errors import DivergenceError
+from mfrl.support.files import write_csv, write_file
+
+Summary = dict[str, Any]
+
+
+def run_experiment(
+    experiment: Experiment,
+    folder: Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: bool | None = None,
+) -> Summary:
+    with locked(folder):
+        claim(folder, experiment, resume=resume, overwrite=overwrite)
+        for index, solver in enumerate(experiment.solvers):
+            for stem, call in zip(solver.stems, solver.calls, strict=True):
+                if not (folder / f"{stem}.npz").exists():
+                    with experiment.blaming(("solver", index)):
+                        _solve(solver, call, folder, stem, progress)
+                (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
+        # Read back from disk, so that a resumed run judges just what an unbroken one does.
+        solutions = {
+            solver.label: [load(folder / f"{stem}.npz") for stem in solver.stems]
+            for solver in experiment.solvers
+        }
+        if not (folder / SUMMARY).exists():
+            with experiment.blaming(("evaluate",)), _noting() as noted:
+                summary = judge(experiment, solutions, progress)
+            _write_summary(folder, summary, experiment.solvers, noted[:1])
+        summary = read_summary(folder)
+        if report and not (folder / REPORT).exists():
+            from mfrl.experiments.report import write_report  # Matplotlib is slow to import.
+
+            with experiment.blaming(("report",)), _noting():
+                write_report(experiment, solutions, summary, folder)
+        return summary
+
+
+@contextmanager
+def _noting() -> Iterator[list[str]]:
+    """Collects the warnings that are meant for the user."""
+    noted: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield noted
+    noted += dict.fromkeys(
+        str(each.message) for each in caught if each.category in (UserWarning, RuntimeWarning)
+    )
+
+
+def _solve(solver: Solver, call: Callable[..., Any], folder: Path, stem: str, progress: bool | None) -> None:
+    diverged = False
+    with checkpointing(CheckpointFile(folder / f"{stem}.checkpoint")), _noting() as notes:
+        try:
+            solution = call() if solver.method == "riccati" else call(progress=progress)
+        except DivergenceError as error:
+            solution, diverged = error.result, True
+            notes.append(str(error).replace("in this error's .result", "judged here"))
+    if isinstance(solution, OpenLoopSolution) and not solution.converged:
+        notes.append("it did not converge, so a better plan may exist")
+    if notes:
+        write_file(folder / f"{stem}.notes.json", json.dumps({"notes": notes, "diverged": diverged}))
+    if hasattr(solution, "history"):
+        _write_history(folder / f"{stem}.csv", solution.history)
+    save(solution, folder / f"{stem}.npz")
+
+
+def _write_history(path: Path, history: Arrays) -> None:
+    columns = {
+        name + (f"[{', '.join(map(str, entry))}]" if entry else ""): column[(slice(None), *entry)].tolist()
+        for name, column in history.items()
+        for entry in np.ndindex(column.shape[1:])
+    }
+    write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def _write_summary(folder: Path, summary: Summary, solvers: list[Solver], last_notes: list[str]) -> None:
+    files = [(solver.label, folder / f"{stem}.notes.json") for solver in solvers for stem in solver.stems]
+    saved = [(label, json.loads(path.read_bytes())) for label, path in files if path.exists()]
+    summary["notes"] = [
+        *dict.fromkeys(f"{label}: {note}" for label, each in saved for note in each["notes"]),
+        *last_notes,
+    ]
+    summary["diverged"] = list(dict.fromkeys(label for label, each in saved if each["diverged"]))
+    write_csv(
+        folder / "results.csv",
+        list(summary["results"][0]),
+        [list(row.values()) for row in summary["results"]],
+    )
+    write_file(folder / SUMMARY, json.dumps(summary, indent=1, allow_nan=False))

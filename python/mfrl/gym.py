@@ -1,0 +1,74 @@
+"""Finite problems as Gymnasium environments."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mfrl.problems.base import FiniteProblem, require_finite_problem
+from mfrl.problems.episodes import Episodes
+from mfrl.problems.strays import warning_of_strays
+from mfrl.support.checks import as_choice, as_count, as_finite, as_law
+
+try:
+    import gymnasium
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("mfrl.gym needs Gymnasium: pip install gymnasium", name="gymnasium") from error
+
+__all__ = ["MeanFieldEnv"]
+
+_Vector = NDArray[np.float32]
+
+
+class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
+    """The planner's problem, in episodes of `horizon` steps. The reward is minus the cost.
+
+    An observation is the law; then t / T if the problem has a horizon T; then the regime, one-hot, if it has
+    regimes. An action is S A numbers in [-1, 1]: a state's chances are proportional to its 1 + action.
+    An episode starts from one of `problem.starts`, or from `reset(options={"mu0": law})`. It terminates at the
+    problem's own horizon, with the discounted terminal cost, and is truncated at any other.
+    """
+
+    def __init__(self, problem: FiniteProblem, *, horizon: int) -> None:
+        require_finite_problem(problem)
+        self._problem, self._horizon = problem, problem._run_length(as_count("horizon", horizon))
+        self._episode: Episodes | None = None
+        spec = problem._spec
+        size = problem.n_states + (spec.horizon is not None) + spec.has_regimes * spec.n_regimes
+        self.observation_space = gymnasium.spaces.Box(0, 1, (size,), np.float32)
+        self.action_space = gymnasium.spaces.Box(-1, 1, (problem.n_states * problem.n_actions,), np.float32)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[_Vector, dict[str, Any]]:
+        super().reset(seed=seed)
+        problem, rng = self._problem, self.np_random
+        for name in options or ():
+            as_choice("an option", name, ["mu0"])
+        mu0 = as_law("mu0", options["mu0"], problem.n_states) if options else rng.choice(problem.starts)
+        self._episode = Episodes.start(problem, problem._draw(mu0[None], rng), rng)
+        return self._observe(self._episode), {}
+
+    @warning_of_strays()
+    def step(self, action: ArrayLike) -> tuple[_Vector, float, bool, bool, dict[str, Any]]:
+        problem, episode = self._problem, self._episode
+        if episode is None or episode.t[0] == self._horizon:
+            raise gymnasium.error.ResetNeeded("no episode is running; call reset first")
+        numbers = as_finite("action", action)
+        if numbers.shape not in (self.action_space.shape, problem._spec.kernel_shape):
+            raise ValueError(f"action must have shape {self.action_space.shape}, not {numbers.shape}")
+        weights = 1 + np.clip(numbers, -1, 1).reshape(problem._spec.kernel_shape)
+        weights[weights.sum(axis=1) == 0] = 1
+        kernel = weights / weights.sum(axis=1, keepdims=True)
+        cost = episode.step(kernel[None], self.np_random)[0]
+        terminated = bool(episode.t[0] == problem.horizon)
+        if terminated:
+            cost += problem.discount * problem._final_costs(episode.crowds)[0]
+        truncated = bool(episode.t[0] == self._horizon) and not terminated
+        return self._observe(episode), -float(cost), terminated, truncated, {"kernel": kernel}
+
+    def _observe(self, episode: Episodes) -> _Vector:
+        spec = self._problem._spec
+        time: ArrayLike = episode.t / spec.horizon if spec.horizon else []
+        regime = np.arange(spec.n_regimes) == episode.noise if spec.has_regimes else []
+        return np.concatenate([episode.laws[0], time, regime]).astype(np.float32)

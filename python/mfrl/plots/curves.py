@@ -1,0 +1,97 @@
+"""How a solver's run went."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from mfrl.plots.axes import axes, plain
+from mfrl.problems.lq import LQModel
+from mfrl.solvers.policy_gradient import GainSolution
+from mfrl.support.checks import Floats, as_choice
+
+# In the order in which one is picked by default.
+_COLUMNS = ("validation_cost", "cost", "sampled_cost", "error_bound", "mean_value")
+_LOGARITHMIC = ("error_bound", "value_change", "critic_error", "gap", "distance")
+LQ_QUANTITIES = {
+    "cost": "cost",
+    "gap": "relative gap to the optimal cost",
+    "distance": "distance to (K*, L*)",
+    "K": "K",
+    "L": "L",
+}
+
+
+def training_curve(
+    solution: Any, column: str | None = None, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """A column of a solution's history, by default the most telling one."""
+    if not hasattr(solution, "history"):
+        raise TypeError(f"solution must be a solver's result with a history, not {type(solution).__name__}")
+    history = solution.history
+    if column is None:
+        column = next((name for name in _COLUMNS if name in history), "iteration")
+    steps, values = history["iteration"], history[as_choice("column", column, list(history))]
+    ax = axes(ax)
+    ax.plot(steps, _by_entry(values), marker="." if len(steps) < 50 else None)[0].set_label(
+        plain(label or "")
+    )
+    return _finish(ax, column.replace("_", " "), column in _LOGARITHMIC and bool((values > 0).any()), label)
+
+
+def lq_convergence(
+    model: LQModel,
+    solutions: GainSolution | Sequence[GainSolution],
+    quantity: str = "gap",
+    *,
+    n_agents: int | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean and the range, over runs of `policy_gradient`, of "cost", "gap", "distance", "K" or "L".
+
+    `n_agents` is the one they were trained with. The optimum is a dashed line.
+    """
+    runs = [solutions] if isinstance(solutions, GainSolution) else solutions
+    if not isinstance(model, LQModel) or not runs or not all("cost" in run.history for run in runs):
+        raise TypeError("lq_convergence takes an LQModel, and one or more results of policy_gradient on it")
+    as_choice("quantity", quantity, LQ_QUANTITIES)
+    best, length = model.solve(), min(len(run.history["iteration"]) for run in runs)
+    optimum = {"K": best.K, "L": best.L, "cost": np.array(model.cost(best.K, best.L, n_agents=n_agents))}
+
+    def column(name: str) -> Floats:
+        return np.stack([_by_entry(run.history[name][:length]) for run in runs])
+
+    if quantity == "gap":
+        values = np.maximum(column("cost") / (optimum["cost"] or 1) - 1, 1e-16)
+    elif quantity == "distance":
+        values = np.sqrt(
+            sum(((column(name) - optimum[name].ravel()) ** 2).sum(axis=2, keepdims=True) for name in "KL")
+        )
+    else:
+        values = column(quantity)
+    ax, steps = axes(ax), runs[0].history["iteration"][:length]
+    values, colour = np.where(np.isfinite(values), values, np.nan), None
+    for entry in values.transpose(2, 0, 1):
+        (line,) = ax.plot(
+            steps, entry.mean(axis=0), color=colour, label=None if colour else plain(label or "")
+        )
+        colour = line.get_color()
+        ax.fill_between(steps, entry.min(axis=0), entry.max(axis=0), color=colour, alpha=0.15, linewidth=0)
+    for level in np.ravel(optimum.get(quantity, ())):
+        ax.axhline(level, color="black", linestyle="--", linewidth=0.8)
+    return _finish(ax, LQ_QUANTITIES[quantity], quantity in _LOGARITHMIC and bool((values > 0).any()), label)
+
+
+def _by_entry(values: Floats) -> Floats:
+    return values.reshape(len(values), int(np.prod(values.shape[1:])))
+
+
+def _finish(ax: Axes, name: str, logarithmic: bool, label: str | None) -> Axes:
+    ax.set(xlabel="iteration", ylabel=plain(name), yscale="log" if logarithmic else "linear")
+    ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    if label:
+        ax.legend(fontsize="small")
+    return ax

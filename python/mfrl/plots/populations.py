@@ -1,0 +1,110 @@
+"""Laws and kernels, at one time and over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from mfrl.evaluation.rollout import Trajectories
+from mfrl.plots.axes import axes, colours, name_states, plain
+from mfrl.solvers.pontryagin import OpenLoopSolution
+from mfrl.support.checks import as_floats, as_law, as_names, normalised
+
+
+def flows(
+    paths: Trajectories | OpenLoopSolution,
+    *,
+    benchmark: OpenLoopSolution | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each state's share over time, from `simulate` or `pontryagin`.
+
+    Several episodes show as their mean and their 10% to 90% band, and `benchmark` as dashed lines.
+    """
+    if not isinstance(paths, Trajectories | OpenLoopSolution):
+        raise TypeError(f"paths must be a result of simulate or pontryagin, not {type(paths).__name__}")
+    laws, states = (
+        (paths.laws, paths.states)
+        if isinstance(paths, Trajectories)
+        else (paths.laws[None], paths._spec.states)
+    )
+    ax, steps = axes(ax), np.arange(laws.shape[1])
+    for state, colour in enumerate(colours(len(states)) if len(laws) else ()):
+        shares = laws[:, :, state]
+        ax.plot(steps, shares.mean(axis=0), color=colour, label=plain(states[state]))
+        if len(laws) > 1:
+            ax.fill_between(
+                steps, *np.quantile(shares, [0.1, 0.9], axis=0), color=colour, alpha=0.2, linewidth=0
+            )
+    if benchmark is not None:
+        ax.plot(benchmark.laws[: len(steps)], color="black", linestyle="--", linewidth=0.8)[0].set_label(
+            "benchmark"
+        )
+    ax.set(xlabel="step", ylabel="share of the population")
+    if len(laws) and len(states) <= 12:
+        ax.legend(fontsize="small", ncols=1 + len(states) // 4)
+    return ax
+
+
+def law(
+    mu: ArrayLike,
+    *,
+    target: ArrayLike | None = None,
+    states: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A law [S] as bars, with `target` as an outline."""
+    shares = as_law("mu", mu, np.size(mu))
+    ax, places = axes(ax), np.arange(len(shares))
+    ax.bar(places, shares, label="law")
+    if target is not None:
+        ax.bar(places, as_law("target", target, len(shares)), fill=False, edgecolor="black", label="target")
+        ax.legend(fontsize="small")
+    name_states(ax, _names("states", states, len(shares)))
+    ax.set_ylabel("share of the population")
+    return ax
+
+
+def kernel(
+    chances: ArrayLike,
+    *,
+    states: Sequence[str] | None = None,
+    actions: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A kernel [S, A] as a stacked bar per state."""
+    rows = as_floats("chances", chances)
+    if rows.ndim != 2 or rows.size == 0:
+        raise ValueError(f"chances must be one kernel, of shape (S, A), not {rows.shape}")
+    rows, names = (
+        normalised(rows, lambda at: f"row {at[0]} of chances"),
+        _names("actions", actions, rows.shape[1]),
+    )
+    ax = axes(ax)
+    for action, colour in enumerate(colours(len(names))):
+        ax.bar(
+            range(len(rows)),
+            rows[:, action],
+            bottom=rows[:, :action].sum(axis=1),
+            color=colour,
+            label=plain(names[action]),
+        )
+    name_states(ax, _names("states", states, len(rows)))
+    ax.set(ylabel="chance of the action", ylim=(0, 1.22), yticks=[0, 0.5, 1])
+    ax.legend(
+        fontsize="small",
+        ncols=min(len(names), 4),
+        loc="upper center",
+        frameon=False,
+        handlelength=1,
+        columnspacing=1,
+    )
+    return ax
+
+
+def _names(what: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    names = as_names(what, count if given is None else given)
+    if len(names) != count:
+        raise ValueError(f"{what} must have {count} names, not {len(names)}")
+    return names

@@ -1,0 +1,90 @@
+"""Policies that are a dense network."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfrl._core import native
+from mfrl.policies.base import Policy
+from mfrl.problems.spec import Spec
+from mfrl.support.checks import Floats, Ints
+
+Singles = NDArray[np.float32]
+
+ACTIVATIONS = ("relu", "tanh", "sigmoid")  # In the order of the C++ enumeration.
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Dense layers with a linear last one. For each layer `parameters` has the weights [out, in], then the biases."""
+
+    sizes: tuple[int, ...]
+    activation: str
+    parameters: Singles
+
+    @classmethod
+    def drawn(cls, sizes: tuple[int, ...], activation: str, rng: np.random.Generator) -> "Network":
+        """The last layer starts small, so that a new actor is near uniform and a new critic near 0."""
+        layers = [
+            rng.uniform(-1, 1, out * (ins + 1)) / math.sqrt(ins) for ins, out in itertools.pairwise(sizes)
+        ]
+        layers[-1] *= 0.1
+        return cls(sizes, activation, np.concatenate(layers).astype(np.float32))
+
+    @property
+    def architecture(self) -> native.Architecture:
+        return native.Architecture(list(self.sizes), ACTIVATIONS.index(self.activation))
+
+    def __call__(self, inputs: Singles) -> Floats:
+        return self.architecture.predict(self.parameters, inputs).astype(np.float64)
+
+
+def parameter_count(sizes: tuple[int, ...]) -> int:
+    return sum(out * (ins + 1) for ins, out in itertools.pairwise(sizes))
+
+
+def input_gain(spec: Spec) -> float:
+    """Brings the shares of a law to about the size that fresh weights expect."""
+    return max(5.0, 1.5 * math.sqrt(len(spec.states)))
+
+
+def observation_size(spec: Spec) -> int:
+    return len(spec.states) + 2 * (spec.horizon is not None) + spec.has_regimes * spec.n_regimes
+
+
+def network_sizes(spec: Spec, hidden: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The actor's and the critic's."""
+    observed, entries = observation_size(spec), math.prod(spec.kernel_shape)
+    return (observed, *hidden, entries), (observed + entries, *hidden, 2)
+
+
+def observe(spec: Spec, laws: Floats, t: Ints, regimes: Ints) -> Singles:
+    """The centred law; then the time, and a feature that tells the last steps apart; then the regime, one-hot."""
+    features = [input_gain(spec) * (laws - 1 / len(spec.states))]
+    if spec.horizon is not None:
+        features += [2 * t / spec.horizon - 1, 2 / np.maximum(spec.horizon - t, 1)]
+    if spec.has_regimes:
+        features.append(regimes[:, None] == np.arange(spec.n_regimes))
+    return np.column_stack(features).astype(np.float32)
+
+
+def softmax(logits: Floats) -> Floats:
+    weights: Floats = np.exp(logits - logits.max(axis=-1, keepdims=True))
+    weights /= weights.sum(axis=-1, keepdims=True)
+    return weights
+
+
+class NeuralPolicy(Policy):
+    """A softmax per state of the network's outputs."""
+
+    def __init__(self, spec: Spec, actor: Network) -> None:
+        super().__init__(spec)
+        self._actor = actor
+
+    def _act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+        logits = self._actor(observe(self._spec, laws, t, regimes))
+        return softmax(logits.reshape(len(laws), *self._spec.kernel_shape))

@@ -1,0 +1,20 @@
+"""A plan that ignores the law."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mfrl.policies.base import Policy
+from mfrl.problems.spec import Spec
+from mfrl.support.checks import Floats, Ints
+
+
+class OpenLoopPolicy(Policy):
+    """Takes `kernels[t]` at time t."""
+
+    def __init__(self, spec: Spec, kernels: Floats) -> None:
+        super().__init__(replace(spec, horizon=len(kernels)))
+        self._kernels = kernels
+
+    def _act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+        return self._kernels[t]

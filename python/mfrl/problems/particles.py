@@ -1,0 +1,187 @@
+"""Continuous states, which the planner sees as a histogram."""
+
+import copy
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfrl._core import native
+from mfrl.problems.base import INTERACTIONS, Crowds, FiniteProblem, Names, first_wild_cost, wild_cost_error
+from mfrl.problems.noise import Noise
+from mfrl.problems.population import draw_counts
+from mfrl.problems.strays import count_strays
+from mfrl.support.checks import (
+    MOST_AGENTS,
+    Floats,
+    Ints,
+    as_choice,
+    as_count,
+    as_finite,
+    as_floats,
+    first_non_finite,
+    read_only,
+    require_function,
+    show,
+)
+from mfrl.support.memory import require_memory
+from mfrl.support.seeds import draw_key
+
+
+class ParticleModel(FiniteProblem):
+    """N particles with continuous states. The bins are the S states of a finite problem.
+
+    The functions get B populations at once: `x` is [B, N], or [B, N, d] with a list of edges per axis, and
+    `action` is [B, N] indices. `law`, `z` and the other arguments are as in `FiniteModel`.
+
+    Args:
+        bins: rising edges, or a list of them per axis. A particle outside counts in the nearest bin.
+        move: `(x, action, law, z, rng) -> next x`.
+        cost: `(x, action, law, z) -> [B, N]`, where an axis may have length 1.
+        terminal_cost: `(x, mu) -> [B, N]`.
+        n_particles: N, unless `evaluate` or `simulate` is given `n_agents`. They start uniformly in their bins.
+    """
+
+    _default_episodes = 100
+
+    def __init__(
+        self,
+        bins: ArrayLike | Sequence[ArrayLike],
+        actions: Names,
+        move: Callable[..., ArrayLike],
+        cost: Callable[..., ArrayLike],
+        *,
+        discount: float,
+        n_particles: int = 1000,
+        interaction: str = "states",
+        common_noise: Noise | None = None,
+        horizon: int | None = None,
+        terminal_cost: Callable[[Floats, Floats], ArrayLike] | None = None,
+        starts: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(bins, Sequence | np.ndarray) or np.ndim(bins[0] if len(bins) else [[]]) > 1:
+            raise TypeError(f"bins must be a list of edges, or one such list per axis, not {bins!r}")
+        scalar = np.ndim(bins[0]) == 0
+        self._edges = [_as_edges(axis) for axis in ([bins] if scalar else bins)]
+        self._state_shape = () if scalar else (len(self._edges),)
+        self._bin_counts = np.array([len(edges) - 1 for edges in self._edges])
+        as_count("the number of bins", math.prod(self._bin_counts.tolist()), high=100_000)
+        super().__init__(_bin_names(self._edges), actions, discount, horizon, starts, common_noise)
+        require_function("move", move)
+        require_function("cost", cost)
+        if terminal_cost is not None:
+            require_function("terminal_cost", terminal_cost)
+            if horizon is None:
+                raise ValueError("terminal_cost needs a horizon; give one")
+        self.move, self.cost, self.terminal_cost = move, cost, terminal_cost
+        self.interaction = as_choice("interaction", interaction, INTERACTIONS)
+        self.n_particles = self._checked_size("n_particles", n_particles)
+        self._with_agents(13)._probe()
+
+    def _probe(self) -> None:
+        rng, noise, batch = np.random.default_rng(0), self.common_noise, 11
+        crowds = self._place(np.full((batch, self.n_states), 1 / self.n_states), rng)
+        kernels = np.full((batch, *self._spec.kernel_shape), 1 / self.n_actions)
+        z = None if noise is None else noise.values[np.arange(batch) % len(noise.values)]
+        self._move(crowds, kernels, z, np.zeros(batch, np.int64), rng)
+        self._final_costs(crowds)
+
+    def _checked_size(self, name: str, value: int) -> int:
+        count = as_count(name, value, high=MOST_AGENTS)
+        require_memory(f"{count:,} particles", 80 * count * len(self._edges), f"Lower {name}.")
+        return count
+
+    def _with_agents(self, n_agents: int) -> "ParticleModel":
+        resized = copy.copy(self)
+        resized.n_particles = self._checked_size("n_agents", n_agents)
+        return resized
+
+    @property
+    def _batch_size(self) -> int:
+        return 1 + 2**17 // (self.n_particles * len(self._edges) + self.n_states * self.n_actions)
+
+    def _draw(self, laws: Floats, rng: np.random.Generator) -> Crowds:
+        return self._scatter(draw_counts(laws, self.n_particles, rng), rng)
+
+    def _place(self, laws: Floats, rng: np.random.Generator) -> Crowds:
+        return self._scatter(native.nearest_counts(laws, self.n_particles), rng)
+
+    def _scatter(self, counts: Ints, rng: np.random.Generator) -> Crowds:
+        bins = np.repeat(np.tile(np.arange(self.n_states), len(counts)), counts.ravel())
+        places = zip(self._edges, np.unravel_index(bins, tuple(self._bin_counts)), strict=True)
+        x = np.stack([rng.uniform(edges[at], edges[at + 1]) for edges, at in places], axis=-1)
+        return x.reshape(len(counts), self.n_particles, *self._state_shape)
+
+    def _bin(self, crowds: Crowds) -> tuple[Ints, Floats]:
+        return native.bin_particles(np.concatenate(self._edges), self._bin_counts, crowds)
+
+    def _laws(self, crowds: Crowds) -> Floats:
+        return self._bin(crowds)[1]
+
+    def _move(
+        self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
+    ) -> tuple[Crowds, Floats]:
+        bins, mu = self._bin(crowds)
+        actions, nu = native.draw_actions(bins, kernels, draw_key(rng))
+
+        def arguments() -> list[Floats | None]:
+            given = (crowds, actions, nu if self.interaction == "joint" else mu, z)
+            return [None if array is None else array.copy() for array in given]
+
+        def place(at: tuple[int, ...]) -> str:
+            action = self.actions[actions[at[:2]]]
+            x = show(np.asarray(crowds[at[:2]]))
+            return f"at step t={t[at[0]]}, from x={x} under action {action!r} and the law {show(mu[at[0]])},"
+
+        costs = self._mean_costs("cost", self.cost(*arguments()), len(crowds), place)
+        moved = as_floats("the result of move", self.move(*arguments(), rng)).copy()
+        if moved.shape != crowds.shape:
+            raise ValueError(
+                f"move returned shape {moved.shape} at step t={t[0]}, and must return that of x, {crowds.shape}"
+            )
+        if (at := first_non_finite(moved)) is not None:
+            raise ValueError(f"move {place(at)} gave {moved[at]}; states must be finite, and not NaN")
+        axes = moved.reshape(bins.size, -1).T
+        outside = [(x < edges[0]) | (x > edges[-1]) for x, edges in zip(axes, self._edges, strict=True)]
+        count_strays(int(np.logical_or.reduce(outside).sum()), bins.size)
+        return moved, costs
+
+    def _final_costs(self, crowds: Crowds) -> Floats:
+        if self.terminal_cost is None:
+            return np.zeros(len(crowds))
+        result = self.terminal_cost(crowds.copy(), self._laws(crowds))
+        return self._mean_costs(
+            "terminal_cost", result, len(crowds), lambda at: f"at x={show(np.asarray(crowds[at]))}"
+        )
+
+    def _mean_costs(
+        self, name: str, result: object, batch: int, place: Callable[[tuple[int, ...]], str]
+    ) -> Floats:
+        costs = as_floats(f"the result of {name}", result)
+        costs = costs if costs.ndim else costs.reshape(1, 1)
+        if costs.ndim != 2 or costs.shape[0] not in (1, batch) or costs.shape[1] not in (1, self.n_particles):
+            raise ValueError(
+                f"{name} returned shape {costs.shape}, and must return [B, N] = {(batch, self.n_particles)}; "
+                "give an axis that does not matter length 1, as in x[:, None]"
+            )
+        if (at := first_wild_cost(costs)) is not None:
+            raise wild_cost_error(f"{name} {place(at)}", costs[at])
+        means: Floats = np.zeros(batch) + costs.mean(axis=1)
+        return means
+
+
+def _as_edges(value: object) -> Floats:
+    edges = as_finite("bins", value)
+    if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
+        raise ValueError(f"bins must be at least two rising edges per axis, not {show(edges)}")
+    return read_only(edges)
+
+
+def _bin_names(axes: list[Floats]) -> list[str]:
+    def names(edges: Floats) -> list[str]:
+        digits = next(n for n in range(4, 18) if len({f"{edge:.{n}g}" for edge in edges}) == len(edges))
+        return [f"[{low:.{digits}g}, {high:.{digits}g})" for low, high in itertools.pairwise(edges)]
+
+    return [" × ".join(parts) for parts in itertools.product(*map(names, axes))]

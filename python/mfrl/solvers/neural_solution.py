@@ -1,0 +1,56 @@
+"""The result of `ddpg`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfrl.policies.base import Policy
+from mfrl.policies.neural import Network, NeuralPolicy, observe
+from mfrl.problems.spec import Spec
+from mfrl.solvers.loop import Arrays
+
+
+@dataclass(frozen=True)
+class CriticUnits:
+    """The critic sees `gain` times the joint law or the kernel, and learns from (cost - shift) / scale."""
+
+    joint: bool
+    gain: float
+    shift: float
+    scale: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NeuralSolution:
+    """An actor and a critic. `discount` is the one they were trained with, which `value` is for."""
+
+    discount: float
+    history: Arrays
+    _actor: Network
+    _critic: Network
+    _units: CriticUnits
+    _spec: Spec
+
+    def __repr__(self) -> str:
+        return f"NeuralSolution(hidden layers {list(self._actor.sizes[1:-1])}, value for discount={self.discount:g})"
+
+    @property
+    def policy(self) -> Policy:
+        return NeuralPolicy(self._spec, self._actor)
+
+    def value(self, mu: ArrayLike, t: ArrayLike = 0, regime: ArrayLike | None = None) -> Any:
+        """The critic's estimate of the cost under `self.discount`, in the problem's units, for one law or a batch."""
+        spec, units = self._spec, self._units
+        laws, times, regimes, single = spec.as_situation(mu, t, regime)
+        kernels = self.policy._act(laws, times, regimes, None)
+        seen = units.gain * (laws[:, :, None] * kernels if units.joint else kernels)
+        inputs: list[Any] = [
+            observe(spec, laws, times, regimes),
+            seen.reshape(len(laws), np.prod(spec.kernel_shape)),
+        ]
+        steps = np.inf if spec.horizon is None else spec.horizon - times
+        shifts = steps if self.discount == 1 else (1 - self.discount**steps) / (1 - self.discount)
+        values = units.scale * self._critic(np.hstack(inputs, dtype=np.float32))[:, 0] + units.shift * shifts
+        return float(values[0]) if single else values
