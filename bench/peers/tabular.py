@@ -63,11 +63,22 @@ def tables(model, resolution):
     return costs.reshape(shape), indices.reshape(*shape, -1), weights.reshape(*shape, -1)
 
 
-def solve(model, resolution):
+def sparse_tables(model, resolution):
     costs, indices, weights = tables(model, resolution)
-    points, controls, corners = indices.shape
-    rows = np.arange(0, indices.size + 1, corners)
-    moves = scipy.sparse.csr_matrix((weights.ravel(), indices.ravel(), rows), shape=(costs.size, points))
+    rows = np.arange(0, indices.size + 1, model.n_states)
+    return costs, scipy.sparse.csr_matrix(
+        (weights.ravel(), indices.ravel(), rows), shape=(costs.size, len(costs))
+    )
+
+
+def sweeper(model, resolution, values):
+    costs, moves = sparse_tables(model, resolution)
+    return lambda: (costs + (moves @ (model.discount * values)).reshape(costs.shape)).min(axis=1)
+
+
+def solve(model, resolution):
+    costs, moves = sparse_tables(model, resolution)
+    points, controls = costs.shape
     pairs = np.repeat(np.arange(points), controls), np.tile(np.arange(controls), points)
     problem = DiscreteDP(-costs.ravel(), moves, model.discount, *pairs)
     # QuantEcon's value is within epsilon / 2 of the fixed point.

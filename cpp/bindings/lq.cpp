@@ -7,6 +7,20 @@ namespace {
 
 using Doubles = Array<double>;
 
+// Whether these are small arrays of doubles, of the shapes [n, n], [n, n], [n, m] and [m, m]. For a small
+// equation, finding that out in Python takes as long as solving it.
+bool fit_equation(py::handle a, py::handle q, py::handle b, py::handle r) {
+  const auto shape = [](py::handle object) -> std::pair<Index, Index> {
+    if (!Doubles::check_(object)) return {};
+    const auto array = py::reinterpret_borrow<Doubles>(object);
+    if (array.ndim() != 2 || reinterpret_cast<std::uintptr_t>(array.data()) % alignof(double)) return {};
+    return {array.shape(0), array.shape(1)};
+  };
+  const auto [n, m] = shape(b);
+  return std::min(n, m) > 0 && std::max(n, m) <= 200 && shape(a) == std::pair{n, n} &&
+         shape(q) == std::pair{n, n} && shape(r) == std::pair{m, m};
+}
+
 Holding<LQSystem> make_system(const Doubles& a, const Doubles& b, const Doubles& q, const Doubles& r,
                               const Doubles& initial_root, const Doubles& noise_root,
                               const Doubles& initial_mean, double discount, bool uniform_initial,
@@ -26,6 +40,8 @@ void bind_lq(py::module_& module) {
       py::set_error(py::module_::import("numpy.linalg").attr("LinAlgError"), error.what());
     }
   });
+
+  module.def("fit_equation", &fit_equation);
 
   module.def("solve_riccati", [](const Doubles& a, const Doubles& b, const Doubles& q, const Doubles& r) {
     Doubles x({b.shape(0), b.shape(0)});

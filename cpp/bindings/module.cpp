@@ -7,10 +7,8 @@ void bind_tabular(pybind11::module_& module);
 void bind_population(pybind11::module_& module);
 void bind_lq(pybind11::module_& module);
 void bind_neural(pybind11::module_& module);
-}  // namespace mfrl::bindings
 
-PYBIND11_MODULE(MFRL_MODULE, module) {
-  using namespace mfrl::bindings;
+void bind_all(pybind11::module_& module) {
   bind_support(module);
   bind_simplex(module);
   bind_tabular(module);
@@ -18,3 +16,8 @@ PYBIND11_MODULE(MFRL_MODULE, module) {
   bind_lq(module);
   bind_neural(module);
 }
+}  // namespace mfrl::bindings
+
+// Both extensions link this one object, and Python calls the entry point that has the file's name.
+PYBIND11_MODULE(_baseline, module) { mfrl::bindings::bind_all(module); }
+PYBIND11_MODULE(_x86_64_v3, module) { mfrl::bindings::bind_all(module); }

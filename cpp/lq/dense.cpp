@@ -116,6 +116,16 @@ class Elimination {
 
 void multiply_into(const Matrix& left, const Matrix& right, Matrix& out, Into into, bool upper_only) {
   out.resize(left.rows(), right.cols());
+  if (right.cols() < 4 && left.size() <= 16) {  // Too narrow for a packet, and too small to pad.
+    for (Index i = 0; i < out.rows(); ++i) {
+      for (Index j = 0; j < out.cols(); ++j) {
+        double sum = 0;
+        for (Index k = 0; k < left.cols(); ++k) sum += left(i, k) * right(k, j);
+        out(i, j) = into == Into::kSet ? sum : into == Into::kAdd ? out(i, j) + sum : out(i, j) - sum;
+      }
+    }
+    return;
+  }
   multiply<double>(left.rows(), right.cols(), left.cols(), {left.data(), left.cols(), 1},
                    {right.data(), right.cols()}, {out.data(), out.cols()}, into, upper_only);
 }

@@ -1,11 +1,13 @@
 // Structure-preserving doubling, polished by Newton steps. Where that fails, the problem is balanced, and
 // doubling starts from positive definite guesses: these cope with a singular r, and with unstable modes
 // that q does not see. No answer is returned before its residual and its closed loop are checked.
+#include <Eigen/LU>
 #include <cmath>
 #include <string>
 
 #include "lq/equations.hpp"
 #include "lq/lyapunov.hpp"
+#include "lq/tiny.hpp"
 #include "support/threads.hpp"
 
 namespace mfrl {
@@ -79,35 +81,77 @@ std::optional<Matrix> reach(const Matrix& b, const Matrix& r) {
   return g;
 }
 
+// Holds w^-1 a and w^-1 g, for w = 1 + g h, as its parts 0 and 1.
+template <class M>
+class Quotients {
+ public:
+  bool compute(const M& a, const M& g, const M& h) {
+    const Index n = a.rows();
+    both_.resize(n, 3 * n);
+    multiply<double>(n, n, n, {g.data(), n, 1}, {h.data(), n}, {both_.data(), 3 * n});
+    for (Index i = 0; i < n; ++i) {
+      both_(i, i) += 1;
+      for (Index j = 0; j < n; ++j) both_(i, n + j) = a(i, j), both_(i, 2 * n + j) = g(i, j);
+    }
+    return solve_in_place(both_);
+  }
+
+  void premultiply(const M& left, Index part, M& out) const {
+    const Index n = left.rows();
+    out.resize(n, n);
+    multiply<double>(n, n, n, {left.data(), n, 1}, {&both_(0, (1 + part) * n), 3 * n}, {out.data(), n});
+  }
+
+ private:
+  M both_;
+};
+
+// By cofactors, which is quick, but loses digits on a hard problem. That is then solved again, with pivots.
+template <>
+class Quotients<Tiny> {
+ public:
+  bool compute(const Tiny& a, const Tiny& g, const Tiny& h) {
+    Tiny w = Tiny::Identity();
+    multiply(g, h, w, Into::kAdd);
+    const Tiny inverse = w.inverse();
+    multiply(inverse, a, parts_[0]);
+    multiply(inverse, g, parts_[1]);
+    return true;
+  }
+
+  void premultiply(const Tiny& left, Index part, Tiny& out) const { multiply(left, parts_[part], out); }
+
+ private:
+  Tiny parts_[2];
+};
+
 // After k steps h is the Riccati recursion's value after 2^k steps, and a the closed loop's 2^k-th power.
-std::optional<Matrix> doubling(Matrix a, const Matrix& b, Matrix h, const Matrix& r) {
-  auto g = reach(b, r);
-  if (!g) return std::nullopt;
-  const Index n = a.rows();
-  Matrix both(n, 3 * n), a_t, half(n, n), next_a(n, n);
-  const auto times_solved = [&](const Matrix& left, Index part, Matrix& out) {
-    multiply<double>(n, n, n, {left.data(), n, 1}, {&both(0, part * n), 3 * n}, {out.data(), n});
-  };
+template <class M>
+std::optional<M> double_up(M a, M g, M h) {
+  Quotients<M> quotients;
+  M a_t, half, next_a;
   for (int step = 0; step < kMostDoublings; ++step) {
     const double size = a.squaredNorm();
     if (size <= kEpsilon) break;
-    if (!std::isfinite(size)) return std::nullopt;
-    multiply<double>(n, n, n, {g->data(), n, 1}, {h.data(), n}, {both.data(), 3 * n});
-    for (Index i = 0; i < n; ++i) {
-      both(i, i) += 1;
-      for (Index j = 0; j < n; ++j) both(i, n + j) = a(i, j), both(i, 2 * n + j) = (*g)(i, j);
-    }
-    if (!solve_in_place(both)) return std::nullopt;
+    if (!std::isfinite(size) || !quotients.compute(a, g, h)) return std::nullopt;
     transpose(a, a_t);
-    times_solved(h, 1, half);
+    quotients.premultiply(h, 0, half);
     multiply_symmetric(a_t, half, h, Into::kAdd);
-    times_solved(a, 1, next_a);
+    quotients.premultiply(a, 0, next_a);
     if (next_a.squaredNorm() <= kEpsilon) break;
-    times_solved(a, 2, half);
-    multiply_symmetric(half, a_t, *g, Into::kAdd);
+    quotients.premultiply(a, 1, half);
+    multiply_symmetric(half, a_t, g, Into::kAdd);
     a.swap(next_a);
   }
   return h;
+}
+
+std::optional<Matrix> doubling(const Matrix& a, const Matrix& b, const Matrix& h, const Matrix& r,
+                               bool tiny = false) {
+  auto g = reach(b, r);
+  if (!g) return std::nullopt;
+  return tiny ? cropped(double_up(padded(a), padded(*g), padded(h)), a.rows())
+              : double_up(a, std::move(*g), h);
 }
 
 double rounding_level(const Problem& p) { return 4 * kEpsilon * std::sqrt(static_cast<double>(p.a.rows())); }
@@ -192,13 +236,13 @@ void solve_riccati(Index n, Index m, const double* a, const double* b, const dou
                    double* x) {
   const Problem p{finite_matrix("a", a, n, n), finite_matrix("b", b, n, m), symmetric_matrix("q", q, n),
                   symmetric_matrix("r", r, m)};
-  auto best = polish(p, doubling(p.a, p.b, p.q, p.r));
+  auto best = n <= kTinySize ? polish(p, doubling(p.a, p.b, p.q, p.r, true)) : std::nullopt;
+  if (!best || best->error > rounding_level(p)) best = polish(p, doubling(p.a, p.b, p.q, p.r));
   if (!best || best->error > 1e3 * rounding_level(p)) best = solve_with_shifts(p, std::move(best));
   if (!best || best->error > 1e-6) {
     throw NoSolution(
         "the Riccati equation has no stabilising solution: either (a, b) cannot be stabilised, or q does not "
-        "see "
-        "a mode on the unit circle, or q and r leave the cost without a unique minimum");
+        "see a mode on the unit circle, or q and r leave the cost without a unique minimum");
   }
   Eigen::Map<Matrix>(x, n, n) = best->x;
 }

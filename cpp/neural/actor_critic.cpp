@@ -99,26 +99,17 @@ void ActorCritic::compute_targets() {
   for (Index i = 0; i < batch; ++i) targets_[i] = costs[i] + discounts[i] * targets_[i];
 }
 
+// Of mean(error^2 + contrast * half_difference^2), where the difference is between the errors of a pair.
+// A pair shares its law and its noise, so the difference shows the kernel's effect and little else.
 std::array<double, 2> ActorCritic::critic_gradient(const Trainee& critic) {
   const Index batch = settings_.batch;
   const float* values = judge(critic.live, field(0), field(observed_ + settings_.states));
-  const float* spreads = values + batch;
   float* slope = critic_pass_.output_slope();
-  double squares = 0, sum = 0, total = 0;
-  for (Index i = 0; i < batch; ++i)
-    total += sums_[i] =
-        std::exp(-settings_.weighting *
-                 std::clamp(0.5f * (spreads[i] + spreads[std::min(i ^ 1, batch - 1)]), -12.0f, 12.0f));
-  float typical = 0;
-  for (Index i = 0; i < batch; ++i) typical += sums_[i] * std::exp(spreads[i]) / total;
+  double squares = 0, sum = 0;
   for (Index i = 0; i < batch; ++i) {
-    const Index j = std::min(i ^ 1, batch - 1);
-    const float error = values[i] - targets_[i], d = (error - values[j] + targets_[j]) / 2;
-    slope[i] = 2 * (error / batch + settings_.actor_weighting * d * sums_[i] / total);
-    slope[batch + i] = settings_.weighting > 0
-                           ? 0.1f * settings_.actor_weighting * typical *
-                                 (1 - std::min(std::abs(d) * std::exp(-spreads[i]), 30.0f)) / batch
-                           : 0;
+    const Index partner = std::min(i ^ 1, batch - 1);
+    const float error = values[i] - targets_[i], difference = error - (values[partner] - targets_[partner]);
+    slope[i] = (2 * error + settings_.contrast * difference) / static_cast<float>(batch);
     squares += error * error;
     sum += values[i];
   }
@@ -132,7 +123,6 @@ void ActorCritic::actor_gradient() {
   const float *logits = act(actor_.live, field(0)), *kernel = kernel_.data();
   judge(critics_.front().live, field(0), kernel);
   std::fill_n(critic_pass_.output_slope(), batch, settings_.input_gain / static_cast<float>(batch));
-  std::fill_n(critic_pass_.output_slope() + batch, batch, 0.0f);
   const float* input_slope = critic_pass_.backward_to_input(critics_.front().live, observed_);
   float *slope = actor_pass_.output_slope(), *means = sums_.data();
   const float penalty = 2 * settings_.logit_penalty / static_cast<float>(batch);

@@ -17,7 +17,7 @@ struct ActorCriticSettings {
   float input_gain;   // The critic sees gain * (joint law or kernel).
   float target_rate;  // How far the targets move toward the live networks.
   float logit_penalty;
-  float weighting, actor_weighting;
+  float contrast;  // The extra weight on what differs between the items 2i and 2i + 1 of a batch.
   Index actor_every;
 };
 

@@ -16,6 +16,8 @@ def solve_discrete_are(a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike) -
     `a` and `q` are [n, n], `b` is [n, m] and `r` is [m, m]. `q` and `r` are symmetric, and may be singular or
     indefinite. Raises `numpy.linalg.LinAlgError` if no solution stabilises.
     """
+    if native.fit_equation(a, q, b, r):
+        return native.solve_riccati(a, b, q, r)
     a, b = _square("a", a), _matrix("b", b)
     n, m = b.shape
     if n != len(a) or (m == 0 and n > 0):
@@ -32,6 +34,8 @@ def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Floats:
 
     Raises `numpy.linalg.LinAlgError` if two eigenvalues of `a` have the product 1.
     """
+    if native.fit_equation(a, q, a, q):
+        return native.solve_lyapunov(a, q)
     a = _square("a", a)
     q = _square("q", q, len(a))
     _require_room(len(a), matrices=18)

@@ -59,7 +59,7 @@ def observation_size(spec: Spec) -> int:
 def network_sizes(spec: Spec, hidden: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The actor's and the critic's."""
     observed, entries = observation_size(spec), math.prod(spec.kernel_shape)
-    return (observed, *hidden, entries), (observed + entries, *hidden, 2)
+    return (observed, *hidden, entries), (observed + entries, *hidden, 1)
 
 
 def observe(spec: Spec, laws: Floats, t: Ints, regimes: Ints) -> Singles:

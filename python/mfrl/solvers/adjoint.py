@@ -102,7 +102,6 @@ def _linearise(model: FiniteModel, mu: Floats, kernels: Floats, times: Ints) -> 
             [near[part].reshape(len(law), size, *near[part].shape[1:]) - here[:, None] for near in nearby]
         )
         effect = np.einsum("tsa,tjsa...->tj...", nu, slopes)
-        total = total + effect.reshape(len(law), model.n_states, -1, *here.shape[3:])
-        return total
+        return np.asarray(total + effect.reshape(len(law), model.n_states, -1, *here.shape[3:]))
 
     return with_effect_on_others(0), with_effect_on_others(1)

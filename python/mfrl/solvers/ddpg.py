@@ -20,8 +20,8 @@ from mfrl.policies.neural import (
 )
 from mfrl.problems.base import FiniteProblem, require_finite_problem
 from mfrl.problems.strays import warning_of_strays
-from mfrl.solvers.ddpg_experience import Experience, random_laws, row_width
-from mfrl.solvers.ddpg_options import VARIANTS, Options, X
+from mfrl.solvers.ddpg_experience import ActorDiverged, Experience, random_laws, row_width
+from mfrl.solvers.ddpg_options import VARIANTS, Options
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
 from mfrl.solvers.neural_solution import CriticUnits, NeuralSolution
@@ -52,7 +52,7 @@ def ddpg(
     critic_rate: float = 1e-3,
     target_rate: float = 0.02,
     buffer_size: int = 100_000,
-    exploration: ScheduleLike = 0.5,
+    exploration: ScheduleLike | None = None,
     episode_length: int = 20,
     discount: float | None = None,
     seed: Seed = None,
@@ -72,6 +72,7 @@ def ddpg(
             kernel, raw costs, noise on the kernel, and the last actor.
         target_rate: how far the target networks move toward the live ones.
         exploration: the noise's standard deviation; a number, or a pair that is walked from first to last.
+            By default 1 on the logits, or for "published" 0.2 on the kernel.
         discount: to train with. By default the problem's, but for "tuned" without a horizon at most 0.97.
 
     The history has `validation_cost`, the mean true cost from those random starts, and the critic's
@@ -94,7 +95,9 @@ def ddpg(
         critic_rate=as_number("critic_rate", critic_rate, 0, above=True),
         target_rate=as_number("target_rate", target_rate, 0, 1, above=True),
         buffer_size=as_count("buffer_size", buffer_size, 2),
-        exploration=Schedule.of("exploration", exploration, total, high=1e6),
+        exploration=Schedule.of(
+            "exploration", method.exploration if exploration is None else exploration, total, high=1e6
+        ),
         episode_length=as_count("episode_length", episode_length),
         discount=as_number("discount", discount, 0, 1),
         key=draw_key(seed),
@@ -144,8 +147,7 @@ class _Training(Run):
             self._units.gain,
             options.target_rate,
             variant.logit_penalty,
-            X.get("weighting", 0.0),
-            X.get("contrast", 4.0) * variant.paired,
+            variant.contrast,
             max(variant.actor_every, options.critics),
         )
         self._validation_starts = random_laws(problem.n_states, _VALIDATION_EPISODES, rng)
@@ -163,8 +165,8 @@ class _Training(Run):
             rng, size = stream(options.key, 2, update), min(self.stride, first + count - update)
             try:
                 experience.gather(options.exploration.first + options.exploration.slope * update, rng)
-            except FloatingPointError as error:
-                self._diverge(str(error), update)
+            except ActorDiverged:
+                self._diverge("the actor's output is not finite", update)
             pace = (
                 math.cos(math.pi / 2 * update / options.updates) ** 2 if options.variant.anneals_rates else 1
             )

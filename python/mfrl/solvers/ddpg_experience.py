@@ -1,16 +1,22 @@
 """Exploring episodes, and the replay buffer that they fill."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from mfrl.policies.neural import Network, Singles, observation_size, observe, softmax
+from mfrl.policies.neural import Network, observation_size, observe, softmax
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.spec import Spec
-from mfrl.solvers.ddpg_options import Options, X
+from mfrl.solvers.ddpg_options import Options
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.seeds import draw_key, stream
 
 _NEAR_STARTS = 0.25  # The share of episodes that begin near one of the problem's own starts.
+
+
+class ActorDiverged(Exception):
+    """Raised before the problem gets a kernel with a NaN, and is blamed for it."""
 
 
 def row_width(spec: Spec) -> int:
@@ -104,53 +110,49 @@ class Experience:
             episodes.t = np.maximum(rng.integers(1 - self._options.episode_length, problem.horizon, count), 0)
         return episodes
 
-    def _kernels(self, observations: Singles, spread: float, rng: np.random.Generator) -> list[Floats]:
+    def _explore(self, spread: float, rng: np.random.Generator) -> Floats:
+        """Moves each episode one step on. Returns the rows of its tries, with the costs unscaled."""
+        now, laws = self._episodes, self._episodes.laws
+        observations = observe(self._problem._spec, laws, now.t, now.regimes)
         logits = self._actor(observations).reshape(-1, *self._problem._spec.kernel_shape)
         if not np.isfinite(logits).all():
-            raise FloatingPointError("the actor's output is not finite")
+            raise ActorDiverged
         noise = spread * rng.standard_normal(logits.shape)
-        if not self._options.variant.paired:
-            return [project_on_simplex(softmax(logits) + noise)]
-        noise *= np.exp(rng.uniform(X.get("lo", -1.5), X.get("hi", 1), (len(logits), 1, 1)))
-        return [softmax(logits + noise), softmax(logits - noise)]
+        if self._options.variant.paired:
+            noise *= np.exp(rng.uniform(-1.5, 1, (len(logits), 1, 1)))  # Small probes and large ones.
+            key = draw_key(rng)
+            tries = [self._try(softmax(logits + sign * noise), stream(key))[1] for sign in (1, -1)]
+            # The episode itself goes on without exploring, which keeps it where the policy must be precise.
+            after = replace(now)
+            after.step(softmax(logits), stream(key))
+        else:
+            after, outcome = self._try(project_on_simplex(softmax(logits) + noise), rng)
+            tries = [outcome]
+        rows = np.stack([np.hstack([observations, laws, outcome]) for outcome in tries], axis=1)
+        self._go_on(after, rng)
+        return rows.reshape(-1, rows.shape[2])
 
-    def _explore(self, spread: float, rng: np.random.Generator) -> Floats:
-        """Tries a step in each episode, and goes on from the last try. Returns rows with the costs unscaled."""
-        problem, now = self._problem, self._episodes
-        laws, key, tries = now.laws, draw_key(rng), []
-        observations = observe(problem._spec, laws, now.t, now.regimes)
-        for kernels in self._kernels(observations, spread, rng):
-            after = Episodes(problem, now.crowds, now.t, now.noise)
-            costs = after.step(kernels, stream(key) if self._tries > 1 else rng)
-            final, next_laws = after.t == (problem.horizon or -1), after.laws
-            if final.any():
-                costs[final] += self._options.discount * problem._final_costs(after.crowds[final])
-            following = observe(problem._spec, next_laws, after.t, after.regimes)
-            discounts = self._options.discount * ~final
-            tries.append(
-                np.column_stack(
-                    [
-                        observations,
-                        laws,
-                        kernels.reshape(len(laws), -1),
-                        costs,
-                        discounts,
-                        following,
-                        next_laws,
-                    ]
-                )
-            )
+    def _try(self, kernels: Floats, rng: np.random.Generator) -> tuple[Episodes, Floats]:
+        """The episodes after a step, and the part of their rows from the kernel on."""
+        problem, after = self._problem, replace(self._episodes)
+        costs = after.step(kernels, rng)
+        final, laws = after.t == problem.horizon, after.laws
+        if final.any():
+            costs[final] += self._options.discount * problem._final_costs(after.crowds[final])
+        discounts, observations = (
+            self._options.discount * ~final,
+            observe(problem._spec, laws, after.t, after.regimes),
+        )
+        return after, np.column_stack([kernels.reshape(len(laws), -1), costs, discounts, observations, laws])
+
+    def _go_on(self, after: Episodes, rng: np.random.Generator) -> None:
+        now = self._episodes
         now.crowds[...], now.t[...], now.noise[...] = after.crowds, after.t, after.noise
         self._ages += 1
-        if (over := final | (self._ages >= self._options.episode_length)).any():
+        if (over := (now.t == self._problem.horizon) | (self._ages >= self._options.episode_length)).any():
             fresh = self._begin(int(over.sum()), rng)
-            now.crowds[over], now.t[over], now.noise[over], self._ages[over] = (
-                fresh.crowds,
-                fresh.t,
-                fresh.noise,
-                0,
-            )
-        return np.stack(tries, axis=1).reshape(-1, tries[0].shape[1])
+            now.crowds[over], now.t[over], now.noise[over] = fresh.crowds, fresh.t, fresh.noise
+            self._ages[over] = 0
 
 
 def _cost_units(costs: Floats) -> tuple[float, float]:

@@ -1,12 +1,8 @@
 """The settings of a DDPG run."""
 
-import json
-import os
 from dataclasses import dataclass
 
 from mfrl.solvers.schedule import Schedule
-
-X = json.loads(os.environ.get("X", "{}"))
 
 
 @dataclass(frozen=True)
@@ -18,6 +14,7 @@ class Variant:
     # Whether each step is tried twice on the same random numbers, with opposite noise on the logits.
     # Otherwise it is tried once, with noise on the kernel.
     paired: bool
+    contrast: float  # The critic's extra weight on the difference between a pair's errors.
     critic_sees_joint_law: bool
     scales_costs: bool
     anneals_rates: bool
@@ -25,25 +22,29 @@ class Variant:
     actor_every: int
     logit_penalty: float
     longest_discount: float
+    exploration: float
 
 
 VARIANTS = {
     "tuned": Variant(
-        environments=X.get("envs", 64),
+        environments=64,
         updates_per_step=8,
         paired=True,
+        contrast=4.0,
         critic_sees_joint_law=True,
         scales_costs=True,
         anneals_rates=True,
         keeps_best=True,
         actor_every=2,
-        logit_penalty=X.get("pen", 1e-5),
+        logit_penalty=1e-5,
         longest_discount=0.97,
+        exploration=1.0,
     ),
     "published": Variant(
         environments=1,
         updates_per_step=1,
         paired=False,
+        contrast=0.0,
         critic_sees_joint_law=False,
         scales_costs=False,
         anneals_rates=False,
@@ -51,6 +52,7 @@ VARIANTS = {
         actor_every=1,
         logit_penalty=0.0,
         longest_discount=1.0,
+        exploration=0.2,
     ),
 }
 

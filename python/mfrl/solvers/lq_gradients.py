@@ -31,24 +31,35 @@ def black_box_sampler(simulator: LQSimulator) -> CostSampler:
     return sample
 
 
-def estimate_gradient(
-    sample: CostSampler,
-    gains: Floats,
-    radius: float,
-    rollouts: int,
-    two_point: bool,
-    rng: np.random.Generator,
-) -> tuple[Floats, float]:
-    """(l d / radius²) mean(C v), with each gain's v uniform on a sphere; and the mean sampled cost."""
-    count, size = rollouts // 2 if two_point else rollouts, gains[0].size
-    offsets = rng.standard_normal((count, 2, size))
-    offsets *= radius / np.sqrt(np.einsum("mgi,mgi->mg", offsets, offsets))[:, :, None]
-    shifts, key = offsets.reshape(count, *gains.shape), rng.bit_generator.random_raw()
-    up = sample(gains + shifts, key)
-    down = sample(gains - shifts, key) if two_point else up
-    with np.errstate(over="ignore", invalid="ignore"):
-        level = float((up + down).sum()) / (2 * count)
-        if not math.isfinite(level):
-            return np.zeros_like(gains), level
-        signal = (up - down) / 2 if two_point else up
-        return size / (radius**2 * count) * np.einsum("m,mgld->gld", signal, shifts), level
+class SampledGradient:
+    """(l d / radius²) mean(C v), with each gain's v uniform on a sphere."""
+
+    def __init__(self, sample: CostSampler, radius: float, rollouts: int, two_point: bool, key: int) -> None:
+        self._sample, self._radius, self._two_point, self._key = sample, radius, two_point, key
+        self._count = rollouts // 2 if two_point else rollouts
+        self._block, self._shifts, self._keys = -1, np.empty(0), [0]
+
+    def __call__(self, gains: Floats, iteration: int) -> tuple[Floats, float]:
+        """The estimate, and the mean sampled cost."""
+        shifts, key = self._draw(gains, iteration)
+        up = self._sample(gains + shifts, key)
+        down = self._sample(gains - shifts, key) if self._two_point else up
+        with np.errstate(over="ignore", invalid="ignore"):
+            level = float((up + down).sum()) / (2 * self._count)
+            if not math.isfinite(level):
+                return np.zeros_like(gains), level
+            signal = (up - down) / 2 if self._two_point else up
+            return gains[0].size / (self._radius**2 * self._count) * np.einsum(
+                "m,mgld->gld", signal, shifts
+            ), level
+
+    def _draw(self, gains: Floats, iteration: int) -> tuple[Floats, int]:
+        """Draws for a block of iterations at once: for small gains, starting a stream costs more than the draws."""
+        length = 1 + 2**13 // (self._count * gains.size)
+        block, at = divmod(iteration, length)
+        if block != self._block:
+            rng = stream(self._key, block)
+            shifts = rng.standard_normal((length, self._count, *gains.shape))
+            shifts *= self._radius / np.sqrt(np.einsum("...ld,...ld->...", shifts, shifts))[..., None, None]
+            self._block, self._shifts, self._keys = block, shifts, rng.integers(2**63, size=length).tolist()
+        return self._shifts[at], self._keys[at]

@@ -13,11 +13,11 @@ from mfrl.problems.lq import LQModel, LQSimulator, as_gains
 from mfrl.problems.lq_half import Half
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Arrays, Callback, History, Run
-from mfrl.solvers.lq_gradients import black_box_sampler, estimate_gradient, model_sampler
+from mfrl.solvers.lq_gradients import SampledGradient, black_box_sampler, model_sampler
 from mfrl.support.checks import Floats, as_choice, as_count, as_number
 from mfrl.support.errors import DivergenceError
 from mfrl.support.memory import require_memory
-from mfrl.support.seeds import Seed, draw_key, stream
+from mfrl.support.seeds import Seed, draw_key
 
 SAMPLED_GRADIENTS = ("two_point", "one_point")
 GRADIENTS = (*SAMPLED_GRADIENTS, "exact", "natural", "gauss_newton")
@@ -129,9 +129,7 @@ def _sampled_direction(
         raise ValueError("n_agents needs an LQModel; an LQSimulator has its own agents, so leave it out")
     else:
         sample = black_box_sampler(problem)
-    return lambda gains, iteration: estimate_gradient(
-        sample, gains, size, count, two_point, stream(key, iteration)
-    )
+    return SampledGradient(sample, size, count, two_point, key)
 
 
 def _exact_direction(halves: dict[int, Half], kind: str, start: Floats) -> _Direction:

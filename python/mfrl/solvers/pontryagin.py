@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.policies.base import Policy
+from mfrl.policies.neural import softmax
 from mfrl.policies.open_loop import OpenLoopPolicy
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.spec import Spec
@@ -17,6 +18,8 @@ from mfrl.support.checks import Floats, as_count, as_law, as_number
 from mfrl.support.memory import require_memory
 
 _STEPS_PER_ROUND = 60
+_ANNEALING_STEPS = 500
+_KINK_GAP = 0.01  # On a smooth cost, the gap is far under this share after a few rounds.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -99,7 +102,7 @@ class _Search(Run):
         self._model, self._mu0, self._tol = model, mu0, tol
         self._kernels = np.full((steps, *model._spec.kernel_shape), 1 / model.n_actions)
         self._sweep: Sweep | None = None
-        self.state = {"kernels": self._kernels, "finished": np.array(False)}
+        self.state = {"kernels": self._kernels, "finished": np.array(False), "annealed": np.array(False)}
 
     def current(self) -> Sweep:
         if self._sweep is None:
@@ -117,11 +120,30 @@ class _Search(Run):
 
     def advance(self, first: int, count: int) -> None:
         before = self.current()
-        self._sweep = self._settle(self._descend(before))
-        self._kernels[...] = self._sweep.kernels
-        self.state["finished"][...] = (
-            self.is_optimal() or before.cost - self._sweep.cost <= 1e-13 * before.magnitude
-        )
+        after = self._settle(self._descend(self._settle(before) if first == 0 else before))
+        stalled = before.cost - after.cost <= 1e-13 * before.magnitude
+        if after.gap > _KINK_GAP * after.magnitude and (stalled or first >= 2) and not self.state["annealed"]:
+            after, stalled = min(after, self._anneal(), key=lambda sweep: sweep.cost), False
+            self.state["annealed"][...] = True
+        elif self.state["annealed"]:
+            stalled = before.cost - after.cost <= self._tol * before.magnitude
+        self._sweep, self._kernels[...] = after, after.kernels
+        self.state["finished"][...] = self.is_optimal() or stalled
+
+    def _anneal(self) -> Sweep:
+        """Starts afresh with Adam on logits and a falling rate. It steps across the kinks that stop L-BFGS-B."""
+        logits, mean, square = np.zeros((3, *self._kernels.shape))
+        best = sweep = self._run(softmax(logits))
+        for step in range(_ANNEALING_STEPS):
+            regret = sweep.hamiltonian - (sweep.kernels * sweep.hamiltonian).sum(axis=2, keepdims=True)
+            slope = sweep.weights[:, :, None] * sweep.kernels * regret / (best.magnitude or 1)
+            mean += 0.2 * (slope - mean)
+            square += 0.05 * (slope**2 - square)
+            rate = 0.3 * np.cos(np.pi / 2 * step / _ANNEALING_STEPS) ** 2
+            logits -= rate * mean / (np.sqrt(square / (1 - 0.95 ** (step + 1))) + 1e-14)
+            sweep = self._run(softmax(logits))
+            best = sweep if sweep.cost < best.cost else best
+        return best
 
     def _run(self, kernels: Floats) -> Sweep:
         return forward_backward(self._model, self._mu0, kernels)

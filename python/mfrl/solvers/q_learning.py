@@ -95,7 +95,7 @@ def _default_iterations(space: Discretisation, scheme: str, length: int) -> int:
         "sync_greedy": pairs // space.shape[3],
     }
     # A sampled step costs ten times a step from tables or more, and a whole sweep of tables far less.
-    budget = 2e7 if not space.table_times else 1e8 if scheme in per_iteration else 5e8
+    budget = 2e7 if not space.table_times else 4e7 if scheme in per_iteration else 5e8
     visits = min(max(budget / pairs, 15 * lookahead), max(2000, 10 * lookahead**2))
     return math.ceil(visits * pairs / per_iteration.get(scheme, pairs))
 

@@ -27,6 +27,7 @@ _DAMAGE = (
     EOFError,
     OSError,
     ValueError,
+    TypeError,
     RuntimeError,
     SyntaxError,
     TokenError,
@@ -34,7 +35,9 @@ _DAMAGE = (
 
 
 def write_archive(path: Path, metadata: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> None:
-    text = json.dumps({"format": "mfrl", "format_version": FORMAT_VERSION, **metadata}, allow_nan=False)
+    # A zip's own list of members has no checksum.
+    header = {"format": "mfrl", "format_version": FORMAT_VERSION, "arrays": list(arrays)}
+    text = json.dumps({**header, **metadata}, allow_nan=False)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in {"metadata": np.array(text), **arrays}.items():
             # A ZipInfo has a fixed date, so equal results give equal files.
@@ -57,7 +60,10 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
             metadata = _parse(text)
             version = metadata.get("format_version")
             if version == FORMAT_VERSION:
-                return metadata, {name: _read_array(archive, member) for name, member in members.items()}
+                arrays = {name: _read_array(archive, member) for name, member in members.items()}
+                if sorted(arrays) != sorted(metadata.get("arrays", ())):
+                    raise ValueError("it does not hold the arrays that its metadata lists")
+                return metadata, arrays
         except TooLargeError:
             raise
         except _DAMAGE as error:

@@ -1,0 +1,67 @@
+"""A small solution of each kind. Run as a script, it adds the fixtures of a new format version."""
+
+import functools
+import json
+from pathlib import Path
+
+import numpy as np
+
+import mfrl
+from mfrl.storage.archive import FORMAT_VERSION
+from reference import random_model
+
+SAVED = Path(__file__).with_name("saved")
+LAW = [0.2, 0.35, 0.45]
+_SOLVE = {
+    "table": lambda: mfrl.value_iteration(mfrl.models.epidemic(), 4, action_resolution=2),
+    "table_timed": lambda: mfrl.q_learning(
+        random_model(noise="markov", horizon=2), 3, projection="nearest", iterations=500, seed=0
+    ),
+    "neural": lambda: mfrl.ddpg(
+        random_model(noise="markov", horizon=2), updates=60, hidden=[6, 5], activation="tanh", seed=0
+    ),
+    "neural_published": lambda: mfrl.ddpg(
+        random_model(), updates=60, hidden=[4], variant="published", seed=0
+    ),
+    "open_loop": lambda: mfrl.pontryagin(random_model(), LAW, 3),
+    "gains": lambda: mfrl.policy_gradient(mfrl.models.scalar_lq(), iterations=5, seed=0),
+    "lq": lambda: mfrl.LQModel(np.eye(2), [[1], [0.5]], 1, 1, discount=0.5, A_bar=0.1, noise_cov=1).solve(),
+}
+KINDS = tuple(_SOLVE)
+
+
+@functools.cache
+def solution(kind):
+    return _SOLVE[kind]()
+
+
+def behaviour(found):
+    """All that a user can read from a solution, as lists."""
+    names = (
+        "q",
+        "controls",
+        "cost",
+        "kernels",
+        "laws",
+        "adjoint",
+        "converged",
+        "discount",
+        "K",
+        "L",
+        "P_deviation",
+        "P_mean",
+    )
+    seen = {name: getattr(found, name) for name in names if hasattr(found, name)}
+    seen |= {f"history.{name}": column for name, column in getattr(found, "history", {}).items()}
+    for name in ("policy", "value"):
+        if hasattr(found, name):
+            seen[name] = [getattr(found, name)(LAW), getattr(found, name)(LAW, t=1, regime=0)]
+    return {name: np.asarray(value, float).tolist() for name, value in seen.items()}
+
+
+if __name__ == "__main__":
+    folder = SAVED / f"format-{FORMAT_VERSION}"
+    folder.mkdir(parents=True)  # Those of a released format never change.
+    for kind in KINDS:
+        mfrl.save(solution(kind), folder / f"{kind}.npz")
+    (folder / "expected.json").write_text(json.dumps({kind: behaviour(solution(kind)) for kind in KINDS}))

@@ -1,0 +1,116 @@
+import contextlib
+import csv
+import json
+import subprocess
+import sys
+
+import pytest
+
+from commands import CONFIG, contents, mfrl_command, start_command, wait_until, write_experiment
+
+pytestmark = pytest.mark.heavy
+
+
+def serial_summary(tmp_path, config, capacity, seed):
+    settings = ("--set", f"model.args.capacity={capacity}", "--set", f"seed={seed}")
+    assert mfrl_command("run", config, "--out", tmp_path / "serial", "--overwrite", *settings).exit_code == 0
+    return (tmp_path / "serial/summary.json").read_bytes()
+
+
+def test_a_crash_spoils_no_other_run_and_a_rerun_skips_what_is_done(tmp_path):
+    (broken := tmp_path / "broken").touch()
+    config = write_experiment(
+        tmp_path, f"capacity == 0.2 and os.path.exists({str(broken)!r}) and os._exit(9)"
+    )
+    words = (
+        "sweep",
+        config,
+        "--out",
+        out := tmp_path / "out",
+        "--seeds",
+        2,
+        "--vary",
+        "model.args.capacity=0.1,0.2",
+    )
+    result = mfrl_command(*words)
+    assert (result.exit_code, result.stderr.count("ended with status 9")) == (1, 2)
+    done = out / "capacity=0.1,seed=4/summary.json"
+    written = done.stat().st_mtime_ns
+    broken.unlink()
+    result = mfrl_command(*words)
+    assert "4 runs: 2 skipped as done, 0 failed" in result.stdout
+    assert done.stat().st_mtime_ns == written
+    assert done.read_bytes() == serial_summary(tmp_path, config, 0.1, 4)
+    with (out / "sweep.csv").open() as file:
+        rows = [
+            row for row in csv.DictReader(file) if (row["model.args.capacity"], row["seed"]) == ("0.1", "4")
+        ]
+    assert [float(row["cost"]) for row in rows] == [
+        row["cost"] for row in json.loads(done.read_bytes())["results"]
+    ]
+    assert (out / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert "evaluate.horizon: was 8, is now 9" in mfrl_command(*words, "--set", "evaluate.horizon=9").stderr
+
+
+def test_a_refused_value_fails_alone_but_a_mistyped_key_stops_the_sweep(tmp_path):
+    words = ("sweep", write_experiment(tmp_path), "--out", tmp_path / "out", "--vary")
+    assert mfrl_command(*words, "model.args.discont=0.5,0.6").exit_code == 2
+    assert not (tmp_path / "out").exists()
+    assert "2 runs: 0 skipped as done, 1 failed" in mfrl_command(*words, "model.args.discount=0.5,2").stdout
+
+
+def test_a_cluster_needs_no_shared_disk_and_survives_a_killed_worker(tmp_path):
+    (home := tmp_path / "home").mkdir()
+    (home / "cluster_helper.py").write_text("FACTOR = 2")
+    (home / "data.txt").write_text("3")
+    # Each run signs in with its worker's process id, and then waits at a gate.
+    signs, gate = tmp_path / "signs", tmp_path / "gate"
+    signs.mkdir()
+    action = f"""Path({str(signs)!r}, str(os.getppid())).touch()
+            while not os.path.exists({str(gate)!r}): time.sleep(0.02)
+            nu = nu * cluster_helper.FACTOR / int(Path(__file__).with_name('data.txt').read_text())"""
+    config = write_experiment(home, action, config=CONFIG.replace("args =", 'files = ["data.txt"]\nargs ='))
+    (home / "own.py").write_text("import cluster_helper\n" + (home / "own.py").read_text())
+    with contextlib.ExitStack() as stack:
+
+        def running(process):
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        def dask(kind, *options):
+            command = [
+                sys.executable,
+                "-m",
+                f"distributed.cli.dask_{kind}",
+                "--host",
+                "127.0.0.1",
+                "--no-dashboard",
+            ]
+            return running(
+                subprocess.Popen(
+                    [*command, "--dashboard-address", "127.0.0.1:0", *options],
+                    cwd=tmp_path,
+                    stderr=subprocess.DEVNULL,
+                )
+            )
+
+        contact = tmp_path / "scheduler.json"
+        dask("scheduler", "--port", "0", "--scheduler-file", contact)
+        workers = [
+            dask("worker", "--scheduler-file", contact, "--nthreads", "1", "--no-nanny") for _ in range(2)
+        ]
+        address = json.loads(wait_until(lambda: contact.exists() and contact.read_text()))["address"]
+        sweep = running(
+            start_command("sweep", config, "--out", tmp_path / "out", "--seeds", 3, "--scheduler", address)
+        )
+        wait_until((signs / str(workers[0].pid)).exists)
+        home.rename(tmp_path / "away")
+        workers[0].kill()
+        gate.touch()
+        assert sweep.wait(timeout=120) == 0
+    (tmp_path / "away").rename(home)
+    for seed in (3, 4, 5):
+        remote = contents(tmp_path / f"out/seed={seed}")
+        assert remote["summary.json"] == serial_summary(tmp_path, config, 0.08, seed)
+        assert remote["q_learning.npz"] == contents(tmp_path / "serial")["q_learning.npz"]
