@@ -8,15 +8,20 @@ BUILD_REQUIRES := import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb
 # Editable, and built with the environment's own tools, so that a rebuild compiles only what changed.
 INSTALL := PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation -Cbuild-dir=$(VENV)/build \
 	-Ccmake.define.MFRL_WERROR=$(WERROR) -Ccmake.define.MFRL_SANITIZE=$(SANITIZE) --editable
+TEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(ARGS)
 
-.PHONY: demo test lint format bench quality asan ubsan tsan sanitized clean
+.PHONY: demo test test-fastest test-baseline lint format bench scaling quality wheel asan ubsan tsan sanitized clean
 
 demo: $(VENV)/.built
 	$(BIN)/mfrl run epidemic --progress
 
 test: $(VENV)/.extra-test
-	$(BIN)/pytest -q
-	MFRL_ISA=baseline $(BIN)/pytest -q
+	$(MAKE) -j2 test-fastest test-baseline
+
+test-fastest:
+	$(TEST)
+test-baseline:
+	MFRL_ISA=baseline $(TEST) -p no:cacheprovider
 
 lint: $(VENV)/.extra-test
 	$(BIN)/ruff check .
@@ -32,8 +37,15 @@ format: $(VENV)/.extra-test
 bench: $(VENV)/.extra-bench
 	$(BIN)/pytest -q bench --benchmark-autosave --benchmark-quiet $(ARGS)
 
-quality: $(VENV)/.built
-	$(BIN)/python bench/quality.py $(ARGS)
+scaling quality: $(VENV)/.built
+	$(BIN)/python bench/$@.py $(ARGS)
+
+# The wheel is built from the sdist, which shows that the sdist is whole.
+wheel: $(VENV)/.tools
+	$(PIP) build auditwheel patchelf
+	$(BIN)/python -m build --outdir build/unrepaired
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/unrepaired/*.whl
+	cp build/unrepaired/*.tar.gz dist
 
 asan:
 	$(MAKE) sanitized VENV=build/$@ SANITIZE=address RUNTIME=asan

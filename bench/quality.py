@@ -72,7 +72,8 @@ def main() -> None:
             )
         if "thermostats" in runs:
             print(
-                f"thermostats, best constant mixed kernel: {np.mean(list(pool.map(best_constant_thermostat, range(4)))):.5g}"
+                "thermostats, best constant ramp:",
+                np.mean(list(pool.map(best_constant_thermostat, range(4)))),
             )
 
 

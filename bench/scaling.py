@@ -60,11 +60,10 @@ def limits() -> None:
 def main() -> None:
     peak_flops, bandwidth = _ask("scaling.limits()", OPENBLAS_CORETYPE="Haswell")  # Its AVX2 kernels.
     print(
-        f"One core: {peak_flops / 1e9:.0f} GFLOP/s in a large product, and {bandwidth / 1e9:.0f} GB/s in a large copy.\n"
+        f"One core: {peak_flops / 1e9:.0f} GFLOP/s in a product, and {bandwidth / 1e9:.0f} GB/s in a copy.\n"
     )
-    print(
-        "| Work | AVX2 | Two threads | Time at 10× | Memory, 1× and 10× | Share of the limit |\n|---|--:|--:|--:|--:|--:|"
-    )
+    print("| Work | AVX2 | Two threads | Time at 10× | Memory, 1× and 10× | Share of the limit |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name in WORKLOADS:
         small, large = (f"scaling.measure({name!r}, {scale})" for scale in (1, 10))
         (seconds, memory, flops, traffic), (long, more, *_) = _ask(small), _ask(large)

@@ -14,11 +14,12 @@ def resolved(path):
 @pytest.mark.parametrize(
     "data",
     [
-        *(CONFIG.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")),
+        *map(CONFIG.encode, ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")),
         *(
             CONFIG.replace(old, new).encode()
             for old, new in [
-                ("\n", "\r\n"), ("\n", "\r"), (" = ", "\u00a0=\u00a0"), ("1000", "1e3"), ("[20]", "2e1"), ("seed = 3", "Seed = 3.0"),
+                ("\n", "\r\n"), ("\n", "\r"), (" = ", "\u00a0=\u00a0"), ("1000", "1e3"),
+                ("[20]", "2e1"), ("seed = 3", "Seed = 3.0"),
                 ("value_iteration", "Value-Iteration"), ('"epidemic"', '" Epidemic"'), ("n_agents", "n-agents"),
                 ("[[0.9, 0.1, 0.0]]", "[0.9, 0.1, 0]"), ("[model]", "[Model]"), ("capacity", "Capacity"),
                 ("resolution = 6", 'resolution = 6\nscheme = "Async Trajectory"'),
@@ -90,6 +91,7 @@ def test_an_error_in_the_users_model_shows_their_line(tmp_path, action, message)
     assert result.exit_code == 2
     assert f"own.py, line 13: {message}" in result.stderr
     assert result.stderr.rstrip().endswith(action)
+    assert mfrl_command("run", write_experiment(tmp_path, "pass"), "--out", tmp_path / "out").exit_code == 0
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -97,7 +97,8 @@ def test_the_benchmark_of_a_noisy_model_is_that_without_noise(tmp_path):
 
 def test_lq_repeats_and_a_solver_that_diverges(tmp_path):
     (config := tmp_path / "lq.toml").write_text(
-        'repeats = 3\nmodel.name = "scalar_lq"\nreport.figures = []\nsolver = [{method = "policy_gradient", iterations = 20},'
+        'repeats = 3\nmodel.name = "scalar_lq"\nreport.figures = []\n'
+        'solver = [{method = "policy_gradient", iterations = 20},'
         '{method = "policy_gradient", gradient = "exact", optimizer = "sgd", learning_rate = 9}, {method = "riccati"}]'
     )
     summary, model = run(tmp_path, config, status=1), mfrl.models.scalar_lq()
@@ -148,7 +149,7 @@ class StopAt:
 @pytest.mark.parametrize(
     "solve",
     [
-        lambda: mfrl.value_iteration(mfrl.models.epidemic(), 130),
+        lambda: mfrl.value_iteration(mfrl.models.epidemic(), 150),
         lambda: mfrl.value_iteration(random_model(horizon=5), 5),
         lambda: mfrl.q_learning(random_model(noise="markov"), 5, iterations=900, seed=0),
         lambda: mfrl.q_learning(random_model().population(9), 3, scheme="sync_greedy", iterations=20, seed=0),

@@ -120,7 +120,8 @@ def test_import_loads_only_numpy_and_reads_the_environment():
 import sys, numpy
 before = set(sys.modules)
 import mfrl
-print(*{name.split(".")[0] for name in set(sys.modules) - before if name[0] != "_"} - set(sys.stdlib_module_names) - {"numpy", "cython_runtime"})
+loaded = {name.split(".")[0] for name in set(sys.modules) - before if name[0] != "_"}
+print(*loaded - set(sys.stdlib_module_names) - {"numpy", "cython_runtime"})
 print(mfrl.build_info()["isa"], mfrl.build_info()["threads"])
 """
     assert python(code, MFRL_ISA="baseline", MFRL_NUM_THREADS="3").stdout.split() == ["mfrl", "baseline", "3"]

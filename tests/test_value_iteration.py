@@ -126,7 +126,10 @@ def test_a_model_of_the_state_law_is_called_once_per_point_in_bounded_batches():
         4, 2, lambda mu, z: sizes.append(len(mu)) or inner.transition(mu, z), inner.cost, discount=0.5
     )
     sizes.clear()
-    assert len(mfrl.value_iteration(model, 40).grid) == sum(sizes) > max(sizes)
+    points = len(mfrl.value_iteration(model, 40).grid)
+    assert (
+        max(sizes) < points <= sum(sizes) < 1.03 * points
+    )  # The rest is the coarse grid of the first guess.
 
 
 def test_a_table_that_cannot_fit_is_refused_with_advice():

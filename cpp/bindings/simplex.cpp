@@ -12,6 +12,17 @@ void bind_simplex(py::module_& module) {
     return exact;
   });
 
+  module.def("euler_step", [](const Array<double>& rates, Index states, Index actions, double dt,
+                              double slack, const py::array& out) {
+    double* chances = writable<double>(out);
+    bool sound = false;
+    without_gil([&] {
+      sound = euler_step(rates.data(), rates.size() / (states * actions * states), states, actions, dt, slack,
+                         chances);
+    });
+    return sound;
+  });
+
   py::class_<Grid>(module, "Grid", py::module_local())
       .def(py::init<Index, Index>())
       .def("points",

@@ -8,25 +8,8 @@
 namespace mfrl {
 namespace {
 
-// Turns the first corners - 1 entries, a cell's fractions, into its weights.
-void to_weights(double* row, Index corners) {
-  double above = 1;
-  for (Index j = 0; j + 1 < corners; ++j) {
-    const double fraction = row[j];
-    row[j] = above - fraction;
-    above = fraction;
-  }
-  row[corners - 1] = above;
-}
-
-template <class Body>
-void locate_in_blocks(const Grid& grid, Index count, Index extra_work, Body body) {
-  with_fixed_size(grid.states(), [&](auto fixed) {
-    parallel_for(count, grain_for(grid.states() * grid.states() + extra_work), [&](Index begin, Index end) {
-      Locator<fixed> locator(grid);
-      body(locator, begin, end);
-    });
-  });
+double weight_of(const double* fractions, Index corner, Index corners) {
+  return (corner ? fractions[corner - 1] : 1) - (corner + 1 < corners ? fractions[corner] : 0);
 }
 
 }  // namespace
@@ -61,39 +44,37 @@ void Grid::points(const Index* ranks, Index count, double* laws) const {
 }
 
 void Grid::nearest(const double* laws, Index count, Index* ranks) const {
-  locate_in_blocks(*this, count, 0, [&](auto& locator, Index begin, Index end) {
-    for (Index item = begin; item < end; ++item) ranks[item] = locator.nearest(laws + item * states_);
+  parallel_for(count, grain_for(states_ * states_), [&](Index begin, Index end) {
+    for_each_cell(*this, true, laws, begin, end,
+                  [ranks](Index item, const Index* vertices, const double*) { ranks[item] = *vertices; });
   });
 }
 
 void Grid::barycentric(const double* laws, Index count, Index* ranks, double* weights) const {
-  locate_in_blocks(*this, count, 0, [&](auto& locator, Index begin, Index end) {
-    const Index size = locator.states();
-    for (Index at = begin * size; at < end * size; at += size) {
-      locator.cell(laws + at, ranks + at, weights + at);
-      to_weights(weights + at, size);
-    }
+  parallel_for(count, grain_for(states_ * states_), [&](Index begin, Index end) {
+    for_each_cell(*this, false, laws, begin, end,
+                  [=, size = states_](Index item, const Index* vertices, const double* fractions) {
+                    for (Index j = 0; j < size; ++j)
+                      ranks[item * size + j] = vertices[j],
+                                          weights[item * size + j] = weight_of(fractions, j, size);
+                  });
   });
 }
 
 void Grid::read(const double* values, Index width, const Index* layers, const double* laws, Index count,
                 bool use_nearest, double* out) const {
   const Index corners = use_nearest ? 1 : states_;
-  locate_in_blocks(*this, count, corners * width, [&](auto& locator, Index begin, Index end) {
-    std::vector<Index> vertices(states_);
-    std::vector<double> weights(states_);
-    for (Index item = begin; item < end; ++item) {
-      locator.project(laws + item * states_, use_nearest, vertices.data(), weights.data());
-      to_weights(weights.data(), corners);
-      double* sum = out + item * width;
-      std::fill_n(sum, width, 0.0);
-      for (Index j = 0; j < corners; ++j) {
-        const double weight = weights[j];
-        if (weight == 0) continue;
-        const double* row = values + (layers[item] * size_ + vertices[j]) * width;
-        for (Index k = 0; k < width; ++k) sum[k] += weight * row[k];
-      }
-    }
+  parallel_for(count, grain_for(states_ * states_ + corners * width), [&](Index begin, Index end) {
+    std::fill(out + begin * width, out + end * width, 0.0);
+    for_each_cell(*this, use_nearest, laws, begin, end,
+                  [&](Index item, const Index* vertices, const double* fractions) {
+                    for (Index j = 0; j < corners; ++j) {
+                      const double weight = weight_of(fractions, j, corners);
+                      if (weight == 0) continue;
+                      const double* row = values + (layers[item] * size_ + vertices[j]) * width;
+                      for (Index k = 0; k < width; ++k) out[item * width + k] += weight * row[k];
+                    }
+                  });
   });
 }
 

@@ -1,5 +1,6 @@
 #include "simplex/laws.hpp"
 
+#include <algorithm>
 #include <atomic>
 #include <cmath>
 
@@ -24,6 +25,29 @@ bool are_exact_laws(const double* rows, Index count, Index width) {
     });
   });
   return exact;
+}
+
+bool euler_step(const double* rates, Index batch, Index states, Index actions, double dt, double slack,
+                double* out) {
+  Index faults = 0;
+  with_fixed_size(states, [&](auto fixed) {
+    const Index size = fixed ? fixed : states;
+    for (Index item = 0; item < batch; ++item) {
+      for (Index s = 0; s < size; ++s) {
+        for (Index a = 0; a < actions; ++a, rates += size, out += size) {
+          double leaving = 0, lowest = 0;
+          for (Index next = 0; next < size; ++next) {
+            const double chance = out[next] = (next == s ? 0 : dt) * rates[next];
+            leaving += chance;
+            lowest = std::min(lowest, chance);
+          }
+          faults += !(leaving <= 1 + slack) | (lowest < -slack * dt);
+          out[s] = std::max(1 - leaving, 0.0);
+        }
+      }
+    }
+  });
+  return faults == 0;
 }
 
 }  // namespace mfrl

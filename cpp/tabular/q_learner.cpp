@@ -261,21 +261,15 @@ void QLearner::learn_samples(const Grid& grid, bool use_nearest, const double* n
                              const Index* pairs, const Index* iterations, const double* costs,
                              const double* laws, const Index* layers, const double* draws,
                              Index* next_points) const {
-  with_fixed_size(grid.states(), [&](auto fixed) {
-    Locator<fixed> locator(grid);
-    const Index states = locator.states(), corners = use_nearest ? 1 : states;
-    auto vertices = scratch<Index, fixed>(states);
-    auto fractions = scratch<double, fixed>(states);
-    for (Index i = 0; i < count; ++i) {
-      locator.project(laws + i * states, use_nearest, vertices.data(), fractions.data());
-      const double future =
-          read_cell(next_values + layers[i] * points, vertices.data(), fractions.data(), corners);
-      update(*this, pairs[i] / controls, pairs[i] % controls, costs[i] + discount * future,
-             rate.at(iterations[i]));
-      next_points[i] = draw_vertex(vertices.data(), fractions.data(), corners, draws[i]);
-      if (i % 256 == 0) poll_interrupt();
-    }
-  });
+  const Index corners = use_nearest ? 1 : grid.states();
+  for_each_cell(
+      grid, use_nearest, laws, 0, count, [&](Index i, const Index* vertices, const double* fractions) {
+        const double future = read_cell(next_values + layers[i] * points, vertices, fractions, corners);
+        update(*this, pairs[i] / controls, pairs[i] % controls, costs[i] + discount * future,
+               rate.at(iterations[i]));
+        next_points[i] = draw_vertex(vertices, fractions, corners, draws[i]);
+        if (i % 256 == 0) poll_interrupt();
+      });
 }
 
 }  // namespace mfrl

@@ -6,18 +6,71 @@
 namespace mfrl {
 namespace {
 
-// An outcome of a step is S + 1 numbers: the next law, then the cost.
-void add_flow(double* outcome, Index states, double mass, const double* transition, const double* cost) {
-  for (Index next = 0; next < states; ++next) outcome[next] += mass * transition[next];
-  outcome[states] += mass * *cost;
+// Stores the cells of the locator's laws at the entries first, first + stride, ...
+void store_cells(const Table& table, Locator& locator, Index count, Index first, Index stride) {
+  locator.locate(count, table.vertices + first * table.corners, table.fractions + first * (table.corners - 1),
+                 stride);
 }
 
-template <int Fixed>
-inline void store(const Table& table, Locator<Fixed>& locator, Index entry, const double* outcome) {
-  table.costs[entry] = outcome[locator.states()];
-  locator.project(outcome, table.corners == 1, table.vertices + entry * table.corners,
-                  table.fractions + entry * (table.corners - 1));
+void add(Index count, const double* __restrict left, const double* __restrict right, double* __restrict out) {
+  for (Index i = 0; i < count; ++i) out[i] = left[i] + right[i];
 }
+
+// For a block of points, what each state adds to the next law and to the cost under each row of a kernel.
+// A control's outcome is the sum of one such share per state. An outcome is [S + 1, point], the cost last.
+class Shares {
+ public:
+  Shares(Index states, Index choices, Index block)
+      : states_(states),
+        choices_(choices),
+        block_(block),
+        size_((states + 1) * block),
+        shares_(states * choices * size_),
+        sums_(states * size_),
+        flow_(size_) {}
+
+  void compute(const double* laws, Index first, Index count, const double* rows, Index actions,
+               Coefficients transition, Coefficients cost) {
+    std::ranges::fill(shares_, 0.0);
+    for (Index s = 0; s < states_; ++s) {
+      for (Index a = 0; a < actions; ++a) {
+        for (Index i = 0; i < count; ++i) {
+          const double mass = laws[(first + i) * states_ + s], *chances = transition.at(first + i, s, a);
+          for (Index next = 0; next < states_; ++next) flow_[next * block_ + i] = mass * chances[next];
+          flow_[states_ * block_ + i] = mass * *cost.at(first + i, s, a);
+        }
+        for (Index row = 0; row < choices_; ++row) {
+          const double chance = rows[row * actions + a];
+          double* share = &shares_[(s * choices_ + row) * size_];
+          for (Index j = 0, size = chance == 0 ? 0 : size_; j < size; ++j) share[j] += chance * flow_[j];
+        }
+      }
+    }
+  }
+
+  // Controls must come in order, as each reuses the sums over the states whose rows have not changed.
+  void outcome(Index control, double* law, double* costs) {
+    update_sums(states_ - 1, control);
+    const double *sum = &sums_[(states_ - 1) * size_], *last = share(states_ - 1, control);
+    add(size_ - block_, sum, last, law);
+    add(block_, sum + size_ - block_, last + size_ - block_, costs);
+  }
+
+ private:
+  const double* share(Index state, Index digits) const {
+    return &shares_[(state * choices_ + digits % choices_) * size_];
+  }
+
+  // sums_[state] is over the states before it; `digits` ends with the row of `state`.
+  void update_sums(Index state, Index digits) {
+    if (state == 0 || digits % choices_ != 0) return;
+    update_sums(state - 1, digits / choices_);
+    add(size_, &sums_[(state - 1) * size_], share(state - 1, digits / choices_), &sums_[state * size_]);
+  }
+
+  const Index states_, choices_, block_, size_;
+  std::vector<double> shares_, sums_, flow_;
+};
 
 }  // namespace
 
@@ -41,18 +94,26 @@ void fill_from_joint_laws(const Table& table, const Grid& grid, Index first, con
                           Index actions, Coefficients transition, Coefficients cost) {
   with_fixed_size(grid.states(), [&](auto fixed) {
     parallel_for(count, grain_for(grid.states() * grid.states() * actions), [&](Index begin, Index end) {
-      Locator<fixed> locator(grid);
-      const Index states = locator.states();
-      auto outcome = scratch<double, fixed ? fixed + 1 : 0>(states + 1);
-      for (Index item = begin; item < end; ++item) {
-        std::fill(outcome.begin(), outcome.end(), 0.0);
-        for (Index s = 0; s < states; ++s) {
-          for (Index a = 0; a < actions; ++a) {
-            add_flow(outcome.data(), states, joint[(item * states + s) * actions + a],
-                     transition.at(item, s, a), cost.at(item, s, a));
+      Locator locator(grid, table.corners == 1, end - begin);
+      const Index states = fixed ? fixed : grid.states();
+      auto law = scratch<double, fixed>(states);
+      for (Index size = 0; begin < end; begin += size) {
+        size = std::min(locator.capacity(), end - begin);
+        for (Index item = begin; item < begin + size; ++item) {
+          double paid = 0;
+          std::ranges::fill(law, 0.0);
+          for (Index s = 0; s < states; ++s) {
+            for (Index a = 0; a < actions; ++a) {
+              const double mass = joint[(item * states + s) * actions + a],
+                           *chances = transition.at(item, s, a);
+              for (Index next = 0; next < states; ++next) law[next] += mass * chances[next];
+              paid += mass * *cost.at(item, s, a);
+            }
           }
+          for (Index s = 0; s < states; ++s) locator.shares(s)[item - begin] = law[s];
+          table.costs[first + item * table.outcomes] = paid;
         }
-        store(table, locator, first + item * table.outcomes, outcome.data());
+        store_cells(table, locator, size, first + begin * table.outcomes, table.outcomes);
       }
     });
   });
@@ -61,39 +122,23 @@ void fill_from_joint_laws(const Table& table, const Grid& grid, Index first, con
 void fill_from_state_laws(const Table& table, const Grid& grid, Index first, const double* laws, Index count,
                           const double* rows, Index choices, Index actions, Coefficients transition,
                           Coefficients cost) {
-  with_fixed_size(grid.states(), [&](auto fixed) {
-    parallel_for(count, grain_for(grid.states() * grid.states() * table.controls),
-                 [&](Index begin, Index end) {
-                   Locator<fixed> locator(grid);
-                   const Index states = locator.states(), width = states + 1;
-                   // A control's outcome is a sum over states, so each state's share is computed once per
-                   // row.
-                   std::vector<double> shares(states * choices * width);
-                   auto outcome = scratch<double, fixed ? fixed + 1 : 0>(width);
-                   auto digits = scratch<Index, fixed>(states);
-                   for (Index item = begin; item < end; ++item) {
-                     std::fill(shares.begin(), shares.end(), 0.0);
-                     for (Index s = 0; s < states; ++s) {
-                       for (Index row = 0; row < choices; ++row) {
-                         for (Index a = 0; a < actions; ++a) {
-                           add_flow(&shares[(s * choices + row) * width], states,
-                                    laws[item * states + s] * rows[row * actions + a],
-                                    transition.at(item, s, a), cost.at(item, s, a));
-                         }
-                       }
-                     }
-                     for (Index control = 0; control < table.controls; ++control) {
-                       std::fill(outcome.begin(), outcome.end(), 0.0);
-                       for (Index s = 0; s < states; ++s) {
-                         const double* share = &shares[(s * choices + digits[s]) * width];
-                         for (Index j = 0; j < width; ++j) outcome[j] += share[j];
-                       }
-                       store(table, locator, first + (item * table.controls + control) * table.outcomes,
-                             outcome.data());
-                       for (Index s = states - 1; s >= 0 && ++digits[s] == choices; --s) digits[s] = 0;
-                     }
-                   }
-                 });
+  const Index states = grid.states(), stride = table.controls * table.outcomes;
+  const Index block = std::min<Index>(32, 1 + 65536 / (states * states * choices));
+  parallel_for(count, block * grain_for(block * states * table.controls), [&](Index begin, Index end) {
+    Locator locator(grid, table.corners == 1, std::min(block, end - begin));
+    Shares shares(states, choices, locator.capacity());
+    std::vector<double> costs(locator.capacity());
+    for (Index size = 0; begin < end; begin += size) {
+      size = std::min(locator.capacity(), end - begin);
+      shares.compute(laws, begin, size, rows, actions, transition, cost);
+      for (Index control = 0; control < table.controls; ++control) {
+        const Index entry = first + begin * stride + control * table.outcomes;
+        shares.outcome(control, locator.shares(0), costs.data());
+        for (Index i = 0; i < size; ++i) table.costs[entry + i * stride] = costs[i];
+        store_cells(table, locator, size, entry, stride);
+        if (control % 4096 == 4095) poll_interrupt();
+      }
+    }
   });
 }
 

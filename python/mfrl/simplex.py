@@ -31,6 +31,7 @@ class SimplexGrid:
         require_memory(
             f"ranking in {self}", 8 * (self.n_states - 1) * self.resolution, "Lower the resolution."
         )
+        as_count("resolution", resolution, high=10**9)
         self._size = grid_size(self.n_states, self.resolution)
         if self._size >= 2**63:
             raise TooLargeError(

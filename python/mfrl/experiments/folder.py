@@ -90,7 +90,7 @@ def claim(folder: Path, experiment: Experiment, *, resume: bool, overwrite: bool
     earlier = _read_marker(folder)
     if earlier is not None and resume:
         require_same(folder, earlier["config"], experiment)
-    elif earlier is not None and not overwrite:
+    elif earlier is not None and holds_work(folder) and not overwrite:
         state = "a finished" if (folder / SUMMARY).exists() else "an unfinished"
         raise InputError(
             f"{folder} holds {state} run. Pass --resume to go on with it, --overwrite to replace it, or another --out"
@@ -116,9 +116,16 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return dict(json.loads((folder / SUMMARY).read_bytes()))
 
 
+def holds_work(folder: Path) -> bool:
+    """A run that failed at once, say on a slip in the model, has left nothing to protect."""
+    return any(
+        path.suffix in (".npz", ".checkpoint") or path.name in (SUMMARY, REPORT) for path in folder.glob("*")
+    )
+
+
 def is_finished(folder: Path, experiment: Experiment) -> bool:
     """Refuses a folder that holds the run of another config."""
-    if (earlier := _read_marker(folder)) is None:
+    if (earlier := _read_marker(folder)) is None or not holds_work(folder):
         return False
     require_same(folder, earlier["config"], experiment)
     return (folder / SUMMARY).exists()

@@ -16,39 +16,41 @@ from mfrl.experiments.source import InputError
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs: the resolved config, and the model's files by their relative paths."""
+    """All that a worker needs: the resolved config, and the files of the folder `model` beside it."""
 
     config: str
     files: dict[str, bytes]
     version: str
 
 
-def run_here(job: Job, folder: Path, threads: int = 1) -> str | None:
-    """Goes on with the run in `folder`. Returns why it failed, or None."""
-    if job.version != version("mfrl"):
-        return f"this worker has mfrl {version('mfrl')}, and the sweep needs {job.version}"
-    with tempfile.TemporaryDirectory(prefix="mfrl-") as home, tempfile.TemporaryFile() as log:
-        for name, data in {**job.files, "config.toml": job.config.encode()}.items():
-            Path(home, name).parent.mkdir(parents=True, exist_ok=True)
-            Path(home, name).write_bytes(data)
-        command = [sys.executable, "-m", __name__, "config.toml", str(folder.resolve())]
-        limits = {"MFRL_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+def run_here(config: Path, folder: Path, cwd: Path | None = None) -> str | None:
+    """Goes on with the run in `folder`, on one thread. Returns why it failed, or None."""
+    command = [sys.executable, "-P", "-m", __name__, config, folder]
+    environment = os.environ | {"MFRL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryFile() as log:
         with subprocess.Popen(
-            command, cwd=home, env=os.environ | limits, stdin=subprocess.PIPE, stdout=log, stderr=log
+            command, cwd=cwd, env=environment, stdin=subprocess.PIPE, stdout=log, stderr=log
         ) as process:
             if (status := process.wait()) == 0:
                 return None
         log.seek(max(0, log.seek(0, os.SEEK_END) - 2000))
-        said = log.read().decode(errors="replace").replace(os.path.realpath(home) + os.sep, "").strip()
+        said = log.read().decode(errors="replace").strip()
     return said if status == 2 else f"the run's process ended with status {status}. {said}".strip()
 
 
 def run_remotely(job: Job) -> str | dict[str, bytes]:
     """Returns why it failed, or the run's files."""
-    with tempfile.TemporaryDirectory(prefix="mfrl-") as folder:
-        return run_here(job, Path(folder)) or {
-            path.name: path.read_bytes() for path in Path(folder).iterdir()
-        }
+    if job.version != version("mfrl"):
+        return f"this worker has mfrl {version('mfrl')}, and the sweep needs {job.version}"
+    with tempfile.TemporaryDirectory(prefix="mfrl-") as scratch:
+        home, folder = Path(scratch, "model"), Path(scratch, "run")
+        home.mkdir()
+        Path(scratch, "config.toml").write_bytes(job.config.encode())
+        for name, data in job.files.items():
+            (home / name).parent.mkdir(parents=True, exist_ok=True)
+            (home / name).write_bytes(data)
+        failure = run_here(Path(scratch, "config.toml"), folder, cwd=home)
+        return failure or {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def _end_with_parent() -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mfrl.experiments.experiment import Change, Experiment
-from mfrl.experiments.folder import SUMMARY, claim, config_text, is_finished, locked
+from mfrl.experiments.folder import SUMMARY, claim, config_text, holds_work, is_finished, locked
 from mfrl.experiments.jobs import Job, run_here, run_remotely
 from mfrl.experiments.overrides import parse_value, split_assignment
 from mfrl.experiments.schema import whole
@@ -34,7 +34,7 @@ class SweepRun:
     @property
     def job(self) -> Job:
         assert self.experiment is not None
-        return Job(config_text(self.experiment, ""), self.experiment.files, version("mfrl"))
+        return Job(config_text(self.experiment, "model"), self.experiment.files, version("mfrl"))
 
 
 def parse_variation(assignment: str) -> list[Change]:
@@ -95,7 +95,7 @@ def run_sweep(
     pending = [(run, experiment) for run, experiment in sound if not is_finished(run.folder, experiment)]
     for run, experiment in pending:
         with locked(run.folder):
-            claim(run.folder, experiment, resume=True, overwrite=False)
+            claim(run.folder, experiment, resume=holds_work(run.folder), overwrite=False)
     todo = [run for run, _ in pending]
     if todo:
         with progress_bar(progress, "sweep", len(sound), len(sound) - len(todo)) as tick:
@@ -110,7 +110,7 @@ def run_sweep(
 def _locally(runs: Sequence[SweepRun], workers: int | None) -> Iterator[tuple[SweepRun, str | None]]:
     pool = ThreadPoolExecutor(workers or usable_cores())
     try:
-        futures = {pool.submit(run_here, run.job, run.folder): run for run in runs}
+        futures = {pool.submit(run_here, run.folder / "config.toml", run.folder): run for run in runs}
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:

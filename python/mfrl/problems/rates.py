@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.support.checks import ROUNDING, Floats, as_finite, as_number
+from mfrl._core import native
+from mfrl.support.checks import ROUNDING, Floats, as_finite, as_floats, as_number
 
 
 def euler_step(rates: ArrayLike, dt: float) -> Floats:
@@ -12,25 +13,27 @@ def euler_step(rates: ArrayLike, dt: float) -> Floats:
     The diagonal of `rates` is ignored. A matrix [S, S], without actions, works too.
     """
     dt = as_number("dt", dt, 0, above=True)
-    given = as_finite("rates", rates)
+    given = as_floats("rates", rates)
     state_axis = -3 if given.ndim > 2 else 0
     if given.ndim < 2 or given.shape[state_axis] != given.shape[-1]:
         raise ValueError(f"rates must have shape [B, S, A, S] or [S, A, S], not {given.shape}")
-    transition = dt * given
-    staying = np.einsum("...sas->...sa" if given.ndim > 2 else "ss->s", transition)  # A view of the diagonal.
-    staying[...] = 0
-    if transition.min(initial=0) < -ROUNDING * dt:
-        at = np.unravel_index(transition.argmin(), transition.shape)
-        raise ValueError(f"rates has the negative rate {given[at]:g} {_leaving(at[:-1])} to state {at[-1]}")
-    leaving = np.einsum("...s->...", transition)
-    if leaving.max(initial=0) > 1 + ROUNDING:
-        at = np.unravel_index(leaving.argmax(), leaving.shape)
-        raise ValueError(
-            f"dt={dt:g} is too long: the rates {_leaving(at)} sum to {leaving[at] / dt:g}, which leaves a "
-            f"negative chance of staying. Take dt at most {dt / leaving[at]:.6g}"
-        )
-    np.maximum(1 - leaving, 0, out=staying)
+    transition, actions = np.empty(given.shape), given.shape[-2] if given.ndim > 2 else 1
+    if given.size and not native.euler_step(given, given.shape[-1], actions, dt, ROUNDING, transition):
+        raise _fault(as_finite("rates", given).copy(), dt)
     return transition
+
+
+def _fault(rates: Floats, dt: float) -> ValueError:
+    np.einsum("...sas->...sa" if rates.ndim > 2 else "ss->s", rates)[...] = 0  # A view of the diagonal.
+    leaving = rates.sum(axis=-1)
+    if rates.min() < -ROUNDING or dt * leaving.max() <= 1:
+        at = np.unravel_index(rates.argmin(), rates.shape)
+        return ValueError(f"rates has the negative rate {rates[at]:g} {_leaving(at[:-1])} to state {at[-1]}")
+    at = np.unravel_index(leaving.argmax(), leaving.shape)
+    return ValueError(
+        f"dt={dt:g} is too long: the rates {_leaving(at)} sum to {leaving[at]:g}, which leaves a negative "
+        f"chance of staying. Take dt at most {1 / leaving[at]:.6g}"
+    )
 
 
 def _leaving(at: tuple[np.intp, ...]) -> str:

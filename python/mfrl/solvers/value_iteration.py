@@ -56,8 +56,11 @@ def value_iteration(
 
 def _first_guess(model: FiniteModel, space: Discretisation, action_resolution: int) -> Floats:
     """Values [regime, G] from a much coarser grid. They save two thirds of a fine grid's improvements."""
-    resolution, (_, regimes, points, _) = space.grid.resolution // 8, space.shape
-    if resolution < 16 or points < 5000:
+    _, regimes, points, _ = space.shape
+    resolution = int(
+        space.grid.resolution / 50 ** (1 / max(model.n_states - 1, 1))
+    )  # A fiftieth of the points.
+    if resolution < 6 or points < 10_000:
         return np.zeros((regimes, points))
     with checkpointing(None):
         coarse = value_iteration(model, resolution, action_resolution=action_resolution, progress=False)

@@ -1,0 +1,61 @@
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import mfrl
+from mfrl.experiments.experiment import Experiment
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_code_runs_and_its_own_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    assert "assert" in code.lower()
+    exec(compile(code, page.name, "exec"), {})
+    pyplot.close("all")
+
+
+def test_the_first_example_beats_every_constant_control(capsys):
+    exec(blocks(PAGES[0], "python")[0], names := {})
+    printed = float(re.search(r"mean=([\d.]+)", capsys.readouterr().out)[1])
+    controls = mfrl.value_iteration(names["model"], 1).controls
+    assert printed < 0.9 * min(
+        mfrl.evaluate(names["model"], control, [0.9, 0.1, 0]).mean for control in controls
+    )
+
+
+def test_the_manuals_config_is_valid(tmp_path):
+    (tmp_path / "manual.toml").write_text(blocks(ROOT / "docs/experiments.md", "toml")[0])
+    assert [solver.label for solver in Experiment(tmp_path / "manual.toml").solvers] == [
+        "value_iteration",
+        "plan",
+    ]
+
+
+def test_every_public_name_is_documented():
+    names = {
+        *mfrl.__all__,
+        *mfrl.models.__all__,
+        *mfrl.plots.__all__,
+        *mfrl.linalg.__all__,
+        *mfrl.gym.__all__,
+    }
+    assert names <= set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
