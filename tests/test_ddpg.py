@@ -6,7 +6,7 @@ import mfrl
 from mfrl.models import cybersecurity, epidemic
 from mfrl.problems.episodes import Episodes
 from mfrl.solvers import ddpg, loop
-from mfrl.solvers.ddpg_experience import project_on_simplex
+from mfrl.support.chances import project_on_simplex
 from reference import as_black_box, random_model, true_costs
 
 SMALL = {"hidden": (32, 32), "batch_size": 32, "actor_rate": 2e-3, "critic_rate": 4e-3, "seed": 0}
@@ -34,11 +34,14 @@ def test_policy_and_value_come_near_dynamic_programming(scale, noise, horizon, t
         true_costs(model, policy)[0] for policy in (exact.policy, np.full((3, 2), 0.5), learned.policy)
     )
     assert found - best < 0.03 * (uniform - best)
-    laws, last = np.random.default_rng(0).dirichlet(np.ones(3), 50), {"t": (horizon or 1) - 1, "regime": 0}
-    for situation in ({}, last):
-        assert np.abs(learned.value(laws, **situation) - exact.value(laws, **situation)).mean() < 0.15 * (
-            uniform - best
-        )
+    laws = np.random.default_rng(0).dirichlet(np.ones(3), 10)
+    truths = [mfrl.evaluate(model, learned.policy, law, episodes=200, seed=0).mean for law in laws]
+    assert np.abs(learned.value(laws) - truths).mean() < 0.1 * (uniform - best)
+    if horizon:
+        kernels = learned.policy(laws, t=3)
+        ends = model.step(laws, kernels, t=3)
+        truths = model.stage_cost(laws, kernels, t=3) + (ends * model.terminal_cost(ends)).sum(axis=1)
+        assert np.abs(learned.value(laws, t=3) - truths).mean() < 0.1 * (uniform - best)
 
 
 def test_the_units_of_the_costs_do_not_matter():
@@ -46,6 +49,14 @@ def test_the_units_of_the_costs_do_not_matter():
     law = [0.2, 0.3, 0.5]
     assert (plain.policy(law) == scaled.policy(law)).all()
     assert scaled.value(law) == plain.value(law) * 2.0**-30
+
+
+def test_a_rare_cost_sets_the_units_too():
+    def learn(size):
+        box = mfrl.Simulator(2, 2, lambda mu, k, rng: (mu, size * (rng.random(len(mu)) < 1e-4)), discount=0.5)
+        return mfrl.ddpg(box, updates=8, **SMALL).value([0.5, 0.5])
+
+    assert learn(1024) == 1024 * learn(1)
 
 
 def test_the_value_says_which_discount_it_is_for():

@@ -160,3 +160,14 @@ def test_euler_step():
         mfrl.euler_step(rates, 0.6)
     with pytest.raises(ValueError, match="negative rate -2"):
         mfrl.euler_step(-rates, 0.1)
+
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "slip", [lambda mu: (mu**2).sum(), lambda mu: mu[0, 1], lambda mu, rng=RNG: rng.random()]
+)
+def test_a_cost_that_mixes_the_batch_or_is_random_is_pointed_out(slip):
+    with pytest.warns(UserWarning, match="cost gave two results for one law"):
+        mfrl.FiniteModel(2, 2, lambda mu, z: np.eye(2)[:, None], lambda mu, z: slip(mu), discount=0.5)

@@ -44,6 +44,16 @@ def test_training_curves_open_a_figure_of_their_own(kind):
     pyplot.close(ax.figure)
 
 
+def test_the_lq_gap_of_n_agents_is_to_their_own_optimum(ax):
+    run = mfrl.policy_gradient(
+        mfrl.models.scalar_lq(), gradient="gauss_newton", optimizer="sgd", iterations=9, n_agents=10
+    )
+    assert (
+        plots.lq_convergence(mfrl.models.scalar_lq(), run, n_agents=10, ax=ax).lines[0].get_ydata()[-1]
+        < 1e-12
+    )
+
+
 def test_the_lq_gap(ax):
     runs = [mfrl.policy_gradient(mfrl.models.scalar_lq(), iterations=5, seed=seed) for seed in (0, 1)]
     gaps = plots.lq_convergence(mfrl.models.scalar_lq(), runs, "gap", ax=ax).lines[0].get_ydata()
@@ -59,3 +69,8 @@ def test_names_stay_text(ax):
     ax.figure.draw_without_rendering()  # Fails on anything that is read as mathematics.
     assert len(ax.get_legend().get_texts()) == 3
     assert [bar.get_height() for bar in ax.patches] == np.eye(3).ravel().tolist()
+
+
+def test_a_policy_is_shown_where_its_state_holds_agents(ax):
+    plots.simplex_policy(mfrl.value_iteration(mfrl.models.cybersecurity(), 4).policy, "US", "keep", ax=ax)
+    assert [text.get_text() for text in ax.texts] == ["DI", "DS", "US"]

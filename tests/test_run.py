@@ -86,13 +86,22 @@ def test_users_text_stays_text_and_the_report_needs_no_network(tmp_path):
 
 
 def test_the_benchmark_of_a_noisy_model_is_that_without_noise(tmp_path):
-    config = write_experiment(tmp_path, config=CONFIG + '[[solver]]\nmethod = "pontryagin"')
+    config = write_experiment(tmp_path, config=CONFIG + '[[solver]]\nmethod = "pontryagin"\nhorizon = 12')
     summary = run(tmp_path, config, "--set", "model.args.common_noise=True")
-    plan = mfrl.pontryagin(mfrl.models.epidemic(0.8, capacity=0.08), [0.9, 0.1, 0], 8)
-    assert (summary["results"][0]["benchmark"], summary["names"]["benchmark"]) == (
-        plan.cost,
-        "benchmark without noise",
-    )
+    model, start = mfrl.models.epidemic(0.8, capacity=0.08), [0.9, 0.1, 0]
+    cost = mfrl.evaluate(model, mfrl.pontryagin(model, start, 12).policy, start, horizon=8).mean
+    assert summary["results"][0]["benchmark"] == pytest.approx(cost)
+    assert summary["names"]["benchmark"] == "benchmark without noise"
+
+
+def test_a_damaged_solution_is_named_and_made_again(tmp_path):
+    run(tmp_path, config := write_experiment(tmp_path))
+    whole = (path := tmp_path / "out/q_learning.npz").read_bytes()
+    path.write_bytes(whole[:100])
+    assert "Delete it" in mfrl_command("run", config, "--out", path.parent, "--resume").stderr
+    path.unlink()
+    run(tmp_path, config, "--resume")
+    assert path.read_bytes() == whole
 
 
 def test_lq_repeats_and_a_solver_that_diverges(tmp_path):

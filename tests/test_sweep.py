@@ -38,7 +38,7 @@ def test_a_crash_spoils_no_other_run_and_a_rerun_skips_what_is_done(tmp_path):
     written = done.stat().st_mtime_ns
     broken.unlink()
     result = mfrl_command(*words)
-    assert "4 runs: 2 skipped as done, 0 failed" in result.stdout
+    assert "4 run(s): 2 skipped as done, 0 failed" in result.stdout
     assert done.stat().st_mtime_ns == written
     assert done.read_bytes() == serial_summary(tmp_path, config, 0.1, 4)
     with (out / "sweep.csv").open() as file:
@@ -55,8 +55,16 @@ def test_a_crash_spoils_no_other_run_and_a_rerun_skips_what_is_done(tmp_path):
 def test_a_refused_value_fails_alone_but_a_mistyped_key_stops_the_sweep(tmp_path):
     words = ("sweep", write_experiment(tmp_path), "--out", tmp_path / "out", "--vary")
     assert mfrl_command(*words, "model.args.discont=0.5,0.6").exit_code == 2
+    assert mfrl_command(*words, "solver.projection=nearest,barycentic").exit_code == 2
+    assert "given twice" in mfrl_command(*words, "seed=1", "--vary", "seed=2").stderr
     assert not (tmp_path / "out").exists()
-    assert "2 runs: 0 skipped as done, 1 failed" in mfrl_command(*words, "model.args.discount=0.5,2").stdout
+    assert "2 run(s): 0 skipped as done, 1 failed" in mfrl_command(*words, "model.args.discount=0.5,2").stdout
+
+
+def test_a_sweep_keeps_a_table_that_is_not_its_own(tmp_path):
+    (tmp_path / "sweep.csv").write_text("mine")
+    assert "not from mfrl" in mfrl_command("sweep", write_experiment(tmp_path), "--out", tmp_path).stderr
+    assert (tmp_path / "sweep.csv").read_text() == "mine"
 
 
 def test_a_cluster_needs_no_shared_disk_and_survives_a_killed_worker(tmp_path):

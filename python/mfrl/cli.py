@@ -81,7 +81,7 @@ def run(
     ] = None,
     settings: _Settings = None,
     resume: Annotated[bool, typer.Option("--resume", help="Goes on with the run in the folder.")] = False,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the run in the folder.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the run in --out.")] = False,
     progress: _Progress = None,
 ) -> None:
     """Solves, finds the true costs, and writes a report."""
@@ -93,9 +93,11 @@ def run(
 
         if resume and overwrite:
             raise InputError("--resume and --overwrite contradict each other; pass one")
+        if overwrite and out is None:
+            raise InputError("--overwrite needs --out, to say which run to replace")
         experiment = Experiment(find_config(config), _changes(settings))
         _warn(experiment.source.notice)
-        folder = out or default_folder(experiment.source.path.stem, resume or overwrite)
+        folder = out or default_folder(experiment.source.path.stem, resume)
         info = build_info()
         print(
             f"{experiment.problem}, on the {info['isa']} extension with {info['threads']} thread(s)",
@@ -113,7 +115,10 @@ def sweep(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default runs/NAME-sweep.")] = None,
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY=A,B,C", help="Tries each value. Several give every combination."),
+        typer.Option(
+            metavar="KEY=A,B,C",
+            help="Tries each value; write lists as [[8,8],[16,16]]. Several give every combination.",
+        ),
     ] = None,
     seeds: Annotated[
         int, typer.Option(min=1, metavar="N", help="How many seeds, counted from the config's.")
@@ -130,8 +135,9 @@ def sweep(
     """Runs an experiment over seeds and values. A rerun skips what is done."""
     with _short_errors("The same command goes on."):
         from mfrl.experiments.experiment import find_config
-        from mfrl.experiments.folder import locked, read_summary
+        from mfrl.experiments.folder import claim_sweep, locked, read_summary
         from mfrl.experiments.sweep import parse_variation, plan_sweep, run_sweep
+        from mfrl.experiments.tables import warnings_of
 
         path = find_config(config)
         folder = out or Path("runs", f"{path.stem}-sweep")
@@ -139,19 +145,21 @@ def sweep(
             path, _changes(settings), [parse_variation(each) for each in vary or ()], seeds, folder
         )
         with locked(folder):
+            claim_sweep(folder)
             skipped = run_sweep(runs, workers, scheduler, progress)
             from mfrl.experiments.sweep_results import write_results
 
             print(write_results(runs, folder))
         failed = [run for run in runs if run.failure is not None]
         print(
-            f"\n{len(runs)} runs: {skipped} skipped as done, {len(failed)} failed. Results: {folder / 'sweep.csv'}",
+            f"\n{len(runs)} run(s): {skipped} skipped as done, {len(failed)} failed. Results: {folder / 'sweep.csv'}",
             flush=True,
         )
         _warn(*(f"{run.folder.name} failed: {run.failure}" for run in failed))
-        diverged = [run for run in runs if run.failure is None and read_summary(run.folder)["diverged"]]
-        _warn(*(f"{run.folder.name} diverged, and its last sound policy was judged" for run in diverged))
-    raise typer.Exit(bool(failed or diverged))
+        summaries = {run.folder.name: read_summary(run.folder) for run in runs if run.failure is None}
+        doubts = [f"{name}: {text}" for name, summary in summaries.items() for text in warnings_of(summary)]
+        _warn(*doubts[:5], *[f"and {len(doubts) - 5} more; see each run's summary.json"] * (len(doubts) > 5))
+    raise typer.Exit(bool(failed) or any(summary["diverged"] for summary in summaries.values()))
 
 
 @app.command("list")

@@ -1,5 +1,6 @@
 """Finite problems as Gymnasium environments."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         require_finite_problem(problem)
         self._problem, self._horizon = problem, problem._run_length(as_count("horizon", horizon))
         self._episode: Episodes | None = None
+        self._has_warned = False
         spec = problem._spec
         size = problem.n_states + (spec.horizon is not None) + spec.has_regimes * spec.n_regimes
         self.observation_space = gymnasium.spaces.Box(0, 1, (size,), np.float32)
@@ -49,7 +51,6 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         self._episode = Episodes.start(problem, problem._draw(mu0[None], rng), rng)
         return self._observe(self._episode), {}
 
-    @warning_of_strays()
     def step(self, action: ArrayLike) -> tuple[_Vector, float, bool, bool, dict[str, Any]]:
         problem, episode = self._problem, self._episode
         if episode is None or episode.t[0] == self._horizon:
@@ -60,7 +61,9 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         weights = 1 + np.clip(numbers, -1, 1).reshape(problem._spec.kernel_shape)
         weights[weights.sum(axis=1) == 0] = 1
         kernel = weights / weights.sum(axis=1, keepdims=True)
-        cost = episode.step(kernel[None], self.np_random)[0]
+        with nullcontext([1]) if self._has_warned else warning_of_strays() as strays:
+            cost = episode.step(kernel[None], self.np_random)[0]
+        self._has_warned = bool(strays[0])
         terminated = bool(episode.t[0] == problem.horizon)
         if terminated:
             cost += problem.discount * problem._final_costs(episode.crowds)[0]

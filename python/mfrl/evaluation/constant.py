@@ -12,6 +12,7 @@ from mfrl.support.checks import Floats, Ints
 _MOST_TRIED = 256
 _EPISODES = 32
 _MOST_ROUNDS = 50
+_MOST_CUTS = 16
 
 
 def searches_every_control(problem: FiniteProblem) -> bool:
@@ -49,10 +50,11 @@ def best_constant_control(problem: FiniteProblem, mu0: Floats, steps: int, key: 
             cheapest(np.array(list(itertools.product(range(n_actions), repeat=n_states))))[0], axis=0
         )
     # Start from the best control with one action below a state and another from it on.
-    cuts = np.arange(n_states)[:, None] <= np.arange(n_states)
-    split = [np.where(cuts, high, low) for low, high in itertools.product(range(n_actions), repeat=2)]
+    cuts = np.arange(0, n_states, 1 + n_states // _MOST_CUTS)[:, None] <= np.arange(n_states)
+    actions = range(0, n_actions, 1 + n_actions // _MOST_CUTS)
+    split = [np.where(cuts, high, low) for low, high in itertools.product(actions, repeat=2)]
     control, cost = cheapest(np.unique(np.concatenate(split), axis=0))
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS if n_states * n_actions <= _MOST_TRIED else 0):
         changed = np.where(np.eye(n_states, dtype=bool), np.arange(n_actions)[:, None, None], control)
         neighbour, neighbour_cost = cheapest(np.unique(changed.reshape(-1, n_states), axis=0))
         if neighbour_cost >= cost:

@@ -4,7 +4,7 @@ import copy
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -42,7 +42,7 @@ class Solver:
     label: str
     method: str
     stem: str  # Of its files' names.
-    calls: list[Callable[..., Any]]
+    calls: list[partial[Any]]
     plans_each_start: bool = False
     ignores_noise: bool = False
 
@@ -53,6 +53,10 @@ class Solver:
 
 def find_config(name: str) -> Path:
     if Path(name).is_file():
+        if name.endswith(".py"):
+            raise InputError(
+                f'{name} is Python, and this needs a TOML config with name = "{Path(name).name}:build"; see mfrl init'
+            )
         return Path(name)
     for preset, path in PRESETS.items():
         if spelling(preset) == spelling(name):
@@ -112,12 +116,20 @@ class Experiment:
             path = self.source.path.parent / file.strip().replace("\\", "/")
             if not path.is_file():
                 nearby = [each.name for each in path.parent.glob("*.py")]
-                raise self.source.error(place, f"there is no file {path}. {suggest(path.name, nearby)}")
+                raise self.source.error(
+                    place, f"there is no file {path}; paths start at the config. {suggest(path.name, nearby)}"
+                )
             self.model_file = ModelFile(path)
             functions = self.model_file.functions()
         else:
             name, functions = section.name, {name: getattr(models, name) for name in models.__all__}
-        name = choose(self.source, place, "model", name, functions)
+        name = choose(
+            self.source,
+            place,
+            "function that builds a model, named" if self.model_file else "model",
+            name,
+            functions,
+        )
         section.name = f"{self.model_file.path.name}:{name}" if self.model_file else name
         parameters = inspect.signature(functions[name]).parameters
         is_open = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
@@ -131,7 +143,7 @@ class Experiment:
                 raise self.source.error(
                     ("model", "args", key), f"it must be {wanted}, not the text {value!r}"
                 )
-            if type(default) is int or parameters[key].annotation in (int, "int"):
+            if _takes_counts(parameters[key]):
                 section.args[key] = whole(value)
         return partial(functions[name], **section.args)
 
@@ -172,7 +184,8 @@ class Experiment:
                 [as_law(f"starts[{i}]", law, problem.n_states) for i, law in enumerate(section.starts or ())]
             )
         with self.blaming(("evaluate", "horizon")):
-            section.horizon = problem._run_length(section.horizon)
+            plans = [table["horizon"] for table in config.solver if "horizon" in table]
+            section.horizon = problem._run_length(section.horizon or next(iter(plans), None))
         with self.blaming(("evaluate", "n_agents")):
             for n_agents in section.n_agents:
                 problem._with_agents(n_agents)
@@ -193,7 +206,7 @@ class Experiment:
         for name, parameter in arguments.items():
             if parameter.default is parameter.empty and name not in table and name != "mu0":
                 raise ValueError(f"{method} needs {name}")
-            if name in table and parameter.annotation in (int, int | None):
+            if name in table and _takes_counts(parameter):
                 table[name] = whole(table[name])
             elif name not in table and parameter.default not in (None, parameter.empty):
                 table[name] = (
@@ -204,18 +217,15 @@ class Experiment:
         if "seed" in arguments:
             seed = as_count("seed", given.get("seed", self.config.seed), 0)
             is_sampled = given.get("gradient") in (None, *SAMPLED_GRADIENTS)
-            variations = [
-                {"seed": seed + repeat} for repeat in range(self.config.repeats if is_sampled else 1)
-            ]
+            repeats = self.config.repeats  # Neighbouring seeds must not share runs.
+            variations = [{"seed": seed * repeats + i} for i in range(repeats if is_sampled else 1)]
         plans_each_start = ignores_noise = False
         if method == "pontryagin" and isinstance(problem, FiniteProblem):
             problem, ignores_noise = self._without_noise(problem)
             given.setdefault("horizon", self.config.evaluate.horizon)
             if plans_each_start := "mu0" not in given:
                 variations = [{"mu0": start} for start in self.starts]
-        calls: list[Callable[..., Any]] = [
-            partial(METHODS[method], problem, **(given | each)) for each in variations
-        ]
+        calls = [partial(METHODS[method], problem, **(given | each)) for each in variations]
         with warnings.catch_warnings(action="ignore"):  # The real run gives them.
             dry_run(calls[0])
         if method == "pontryagin" and given["horizon"] < self.config.evaluate.horizon:
@@ -241,6 +251,11 @@ class Experiment:
         ):
             return problem, False
         return self._build(common_noise=False), True
+
+
+def _takes_counts(parameter: inspect.Parameter) -> bool:
+    words = re.findall(r"\w+", str(parameter.annotation))
+    return "float" not in words and ("int" in words or type(parameter.default) is int)
 
 
 def _first_free(name: str, separator: str, taken: Sequence[object]) -> str:

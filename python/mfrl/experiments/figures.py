@@ -12,7 +12,7 @@ from mfrl import plots
 from mfrl.evaluation.rollout import Trajectories
 from mfrl.evaluation.simulate import simulate
 from mfrl.experiments.experiment import Experiment, Solver
-from mfrl.experiments.tables import grouped, show_law, show_population
+from mfrl.experiments.tables import grouped, show_population, show_start
 from mfrl.experiments.verdict import Solutions, benchmark_solver, solution_for
 from mfrl.plots.axes import colours, plain
 from mfrl.plots.curves import LQ_QUANTITIES
@@ -50,6 +50,10 @@ def _title(ax: Any, *lines: str) -> None:
         fontsize="medium",
         y=1,
     )
+
+
+def _first_moment(problem: FiniteProblem) -> str:
+    return " at step 0" * bool(problem.horizon) + " in the initial regime" * problem._spec.has_regimes
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,7 @@ class Gallery:
                 [show_population(self.summary, row["n_agents"]).replace(" ", "\n") for row in solvers[0]],
             )
             if (law := rows[0]["start"]) is not None:
-                _title(ax, f"from {show_law(law)}" if len(law) <= 4 else f"start {number}")
+                _title(ax, f"from {show_start(law, number)}")
         grid[0].set_ylabel("true cost")
         figure.legend(
             *grid[0].get_legend_handles_labels(),
@@ -119,10 +123,15 @@ class Gallery:
         for (row, index), ax in np.ndenumerate(grid):
             benchmark = None if plan is None else solution_for(plan, self.solutions, index)
             plots.flows(self._paths(problem, solvers[row], index), benchmark=benchmark, ax=ax)
-            _title(ax, solvers[row].label, f"from {show_law(starts[index].tolist())}")
+            _title(ax, solvers[row].label, f"from {show_start(starts[index].tolist(), index + 1)}")
             ax.label_outer()
-            if (row or index) and ax.get_legend():
-                ax.get_legend().remove()
+            if legend := ax.get_legend():
+                legend.remove()
+        if legend:
+            columns = max(2, min(6, 2 * len(starts)))
+            figure.legend(
+                *ax.get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False
+            )
         caption = "The law over time" + (", on one path of the common noise" if problem.common_noise else "")
         return figure, caption + (f". Dashed: the {self.summary['names']['benchmark']}." if plan else ".")
 
@@ -140,25 +149,33 @@ class Gallery:
             for ax, quantity in zip(grid.flat, LQ_QUANTITIES, strict=False):
                 for solver in trained:
                     plots.lq_convergence(
-                        problem, self.solutions[solver.label], quantity, label=solver.label, ax=ax
+                        problem,
+                        self.solutions[solver.label],
+                        quantity,
+                        n_agents=solver.calls[0].keywords.get("n_agents"),
+                        label=solver.label,
+                        ax=ax,
                     )
                 ax.get_legend().remove()
             grid[1, 2].legend(*grid[0, 0].get_legend_handles_labels(), loc="center", frameon=False)
             grid[1, 2].set_axis_off()
-            return figure, "Mean and range over the repeats; costs are the mean field's. Dashed: the optimum."
+            return (
+                figure,
+                "Mean and range over the repeats, each for the population it trained on. Dashed: the optima.",
+            )
         trained = [solver for solver in trained if not solver.plans_each_start] or trained
         figure, shown = wrapped_panels(len(trained), width=3.6)
         for ax, solver in zip(shown, trained, strict=True):
             _title(plots.training_curve(self.solutions[solver.label][0], ax=ax), solver.label)
+            if solver.method == "value_iteration" and getattr(problem, "horizon", None):
+                ax.set_xlabel("steps to go")
         return figure, "Training curves."
 
     def simplex(self, problem: FiniteProblem) -> _Drawn:
         if not (solvers := self._with_feedback()):
             return None
         choices = [
-            (state, action)
-            for state in range(min(problem.n_states, 3))
-            for action in range(1, problem.n_actions)
+            (s, a) for a in range(1, min(problem.n_actions, 5)) for s in range(min(problem.n_states, 4))
         ][:4]
         figure, grid = panels(len(solvers), 1 + len(choices), 2.9, 2.5)
         for row, solver in zip(grid, solvers, strict=True):
@@ -166,7 +183,10 @@ class Gallery:
             _title(plots.simplex_value(solution, ax=row[0]), solver.label)
             for ax, choice in zip(row[1:], choices, strict=True):
                 plots.simplex_policy(solution.policy, *choice, ax=ax)
-        return figure, "Value and policy at each law. At a corner, everybody is in that state."
+        return (
+            figure,
+            f"Value and policy at each law{_first_moment(problem)}. At a corner, everybody is in that state.",
+        )
 
     def slices(self, problem: FiniteProblem) -> _Drawn:
         if not (solvers := self._with_feedback()):
@@ -194,10 +214,12 @@ class Gallery:
                     if plan
                     else f"{rest:.0%} in other states"
                 )
-                _title(fine.draw(ax, value(fine.laws), "value", limits), solver.label, gap)
+                values = value(fine.laws)
+                limits = limits or (values.min(), values.max())
+                _title(fine.draw(ax, values, "value", limits), solver.label, gap)
         return (
             figure,
-            "The value on slices of the simplex, where the first three states share what the others leave.",
+            f"The value{_first_moment(problem)} on slices: the first three states share what the others leave.",
         )
 
     def panels(self, problem: FiniteProblem) -> _Drawn:

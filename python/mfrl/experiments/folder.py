@@ -102,6 +102,10 @@ def claim(folder: Path, experiment: Experiment, *, resume: bool, overwrite: bool
                 raise InputError(
                     f"the run would overwrite {path}, which is not from mfrl; take another --out"
                 )
+        if (
+            experiment.source.path.resolve() == (folder / "config.toml").resolve()
+        ):  # The user may have edited it.
+            write_file(folder / "config.before.toml", experiment.source.text)
         for path in old:
             path.unlink(missing_ok=True)
         write_file(
@@ -112,8 +116,28 @@ def claim(folder: Path, experiment: Experiment, *, resume: bool, overwrite: bool
         write_file(folder / "config.toml", config_text(experiment, os.path.relpath(home, folder.resolve())))
 
 
+def claim_sweep(folder: Path) -> None:
+    marker = folder / ".mfrl-sweep"
+    for name in ("sweep.csv", "sweep.png"):
+        if (folder / name).exists() and not marker.exists():
+            raise InputError(
+                f"the sweep would overwrite {folder / name}, which is not from mfrl; take another --out"
+            )
+    marker.touch()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Path]:
+    """For a file of a run, which the run can make again."""
+    try:
+        yield path
+    except ValueError as error:
+        raise InputError(f"cannot read {path} ({error}). Delete it, and --resume makes it again") from None
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
-    return dict(json.loads((folder / SUMMARY).read_bytes()))
+    with reading(folder / SUMMARY) as path:
+        return dict(json.loads(path.read_bytes()))
 
 
 def holds_work(folder: Path) -> bool:

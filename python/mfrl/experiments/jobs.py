@@ -25,7 +25,7 @@ class Job:
 
 def run_here(config: Path, folder: Path, cwd: Path | None = None) -> str | None:
     """Goes on with the run in `folder`, on one thread. Returns why it failed, or None."""
-    command = [sys.executable, "-P", "-m", __name__, config, folder]
+    command = [sys.executable, "-P", "-m", __name__, str(config), str(folder)]
     environment = os.environ | {"MFRL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryFile() as log:
         with subprocess.Popen(

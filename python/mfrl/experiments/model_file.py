@@ -23,6 +23,8 @@ class ModelFile:
     def functions(self) -> dict[str, Callable[..., Any]]:
         if str(self.path.parent) not in sys.path:
             sys.path.insert(0, str(self.path.parent))
+        for name in self._modules():  # An earlier load must not decide what this one imports.
+            del sys.modules[name]
         sys.modules[self._module.__name__] = self._module
         data = self.path.read_bytes()
         if b"\0" in data:
@@ -32,10 +34,16 @@ class ModelFile:
 
     def sources(self) -> list[Path]:
         """The file, and the modules beside it that it has imported."""
-        files = (getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values()))
-        return sorted(
-            {self.path, *(Path(file) for file in files if isinstance(file, str) and self._owns(file))}
-        )
+        return sorted({self.path, *self._modules().values()})
+
+    def _modules(self) -> dict[str, Path]:
+        files = {
+            name: getattr(module, "__dict__", {}).get("__file__")
+            for name, module in sys.modules.copy().items()
+        }
+        return {
+            name: Path(file) for name, file in files.items() if isinstance(file, str) and self._owns(file)
+        }
 
     def blame(self, error: BaseException) -> InputError | None:
         """The error at the user's own line, if their code is on its way."""

@@ -17,6 +17,8 @@ def parse_value(text: str) -> Any:
             "value"
         ]
     except tomllib.TOMLDecodeError:
+        if re.fullmatch(r"\[[\w ,-]*[A-Za-z][\w ,-]*\]", text):
+            return [parse_value(part.strip()) for part in text[1:-1].split(",")]
         try:
             return float(text)  # Such as .5
         except ValueError:

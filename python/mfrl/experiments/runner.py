@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfrl.experiments.experiment import Experiment, Solver
-from mfrl.experiments.folder import REPORT, SUMMARY, CheckpointFile, claim, locked, read_summary
+from mfrl.experiments.folder import REPORT, SUMMARY, CheckpointFile, claim, locked, read_summary, reading
 from mfrl.experiments.verdict import judge
 from mfrl.solvers.loop import Arrays, checkpointing
 from mfrl.solvers.pontryagin import OpenLoopSolution
@@ -40,7 +40,7 @@ def run_experiment(
                 (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
         # Read back from disk, so that a resumed run judges just what an unbroken one does.
         solutions = {
-            solver.label: [load(folder / f"{stem}.npz") for stem in solver.stems]
+            solver.label: [_load(folder / f"{stem}.npz") for stem in solver.stems]
             for solver in experiment.solvers
         }
         if not (folder / SUMMARY).exists():
@@ -54,6 +54,11 @@ def run_experiment(
             with experiment.blaming(("report",)), _noting():
                 write_report(experiment, solutions, summary, folder)
         return summary
+
+
+def _load(path: Path) -> Any:
+    with reading(path):
+        return load(path)
 
 
 @contextmanager

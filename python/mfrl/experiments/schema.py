@@ -96,7 +96,9 @@ def with_valid_keys(source: Source, place: Place, table: object, names: Collecti
             and key not in ("label", "title")
             and re.fullmatch(r"\s*[-+]?\d+,\d+\s*", value)
         ):
-            raise source.error((*place, key), f"{value!r} is not a number. {COMMA_HINT}")
+            raise source.error(
+                (*place, key), f"{value!r} is not a number. {COMMA_HINT} A list needs [brackets]."
+            )
         valid[key] = value
     return valid
 

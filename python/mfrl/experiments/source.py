@@ -33,6 +33,10 @@ _HINTS = (
 class InputError(Exception):
     """The user's mistake. Its message is all that they need to see."""
 
+    def __init__(self, message: str, place: Place = ()) -> None:
+        super().__init__(message)
+        self.place = place
+
 
 def spelling(name: object) -> str:
     """Names are equal whatever their case, and with dashes or spaces for underscores."""
@@ -84,7 +88,7 @@ class Source:
     def error(self, place: Place, message: object) -> InputError:
         for changed, option in self.overrides.items():
             if place[: len(changed)] == changed:
-                return InputError(f"{option}: {message}")
+                return InputError(f"{option}: {message}", place)
         name = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
         number = self._line(place)
         where = ", ".join(filter(None, [str(self.path), f"line {number}" if number else "", name]))
@@ -95,7 +99,7 @@ class Source:
             if re.search(r"\d,\d+(, |\s*;)", line) and COMMA_HINT not in str(message)
             else ""
         )
-        return InputError(f"{where}: {message}{hint}")
+        return InputError(f"{where}: {message}{hint}", place)
 
     def _line(self, place: Place) -> int:
         """The first line that shows the most of `place`, or 0."""

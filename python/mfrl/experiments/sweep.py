@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import math
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ from mfrl.experiments.folder import SUMMARY, claim, config_text, holds_work, is_
 from mfrl.experiments.jobs import Job, run_here, run_remotely
 from mfrl.experiments.overrides import parse_value, split_assignment
 from mfrl.experiments.schema import whole
-from mfrl.experiments.source import COMMA_HINT, InputError
+from mfrl.experiments.source import COMMA_HINT, InputError, spelling
+from mfrl.support.errors import TooLargeError
 from mfrl.support.files import write_file
 from mfrl.support.progress import progress_bar
 from mfrl.support.runtime import usable_cores
@@ -54,16 +56,20 @@ def parse_variation(assignment: str) -> list[Change]:
 def plan_sweep(
     path: Path, changes: Sequence[Change], variations: Sequence[list[Change]], seeds: int, folder: Path
 ) -> list[SweepRun]:
-    """Checks every run. A value that the model itself refuses fails its run alone."""
+    """Checks every run. A value that the model refuses, or that is too large, fails its run alone."""
     if (count := seeds * math.prod(map(len, variations))) > MOST_RUNS:
         raise InputError(f"the sweep has {count:,} runs, and the most is {MOST_RUNS:,}; split it")
+    keys = [spelling(variation[0][0]) for variation in variations]
+    if twice := next((key for key in keys if keys.count(key) > 1), None):
+        raise InputError(f"--vary {twice} is given twice; list all its values in one, as in {twice}=1,2")
     runs, errors = {}, []
     for chosen in itertools.product(*variations):
         values = {key: value for key, value, _ in chosen if key != "seed"}
         try:
             first = Experiment(path, [*changes, *chosen])
         except InputError as error:
-            if error.__cause__ is None:  # A mistyped key or name.
+            from_model = error.__cause__ is not None and error.place[:1] in ((), ("model",))
+            if not (from_model or isinstance(error.__cause__, TooLargeError)):
                 raise
             errors.append(error)
             runs[_name(values)] = SweepRun(values, folder / _name(values), failure=str(error))
@@ -128,6 +134,8 @@ def _on_cluster(runs: Sequence[SweepRun], address: str) -> Iterator[tuple[SweepR
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
     with client:
+        if not client.nthreads():
+            print(f"Waiting for workers: start them with `dask worker {address}`", file=sys.stderr)
         futures = {client.submit(run_remotely, run.job, pure=False): run for run in runs}
         for future in dask.as_completed(list(futures)):
             run = futures.pop(future)

@@ -1,5 +1,6 @@
 """The one table and plot of a sweep."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,13 @@ from mfrl.evaluation.evaluate import sample_mean
 from mfrl.experiments.figures import wrapped_panels
 from mfrl.experiments.folder import read_summary
 from mfrl.experiments.report import STYLE, write_png
+from mfrl.experiments.source import spelling
 from mfrl.experiments.sweep import SweepRun
 from mfrl.experiments.tables import Table, grouped, show_cost, show_population
 from mfrl.plots.axes import plain
 from mfrl.support.files import write_csv
 
-_COLUMNS = ("solver", "start", "n_agents", "cost", "stderr", "constant", "benchmark", "estimate")
+_COLUMNS = ("solver", "start", "n_agents", "cost", "stderr", "constant", "benchmark", "estimate", "disagrees")
 
 
 def write_results(runs: Sequence[SweepRun], folder: Path) -> Table:
@@ -30,6 +32,8 @@ def write_results(runs: Sequence[SweepRun], folder: Path) -> Table:
         summary = read_summary(run.folder)
         for row in summary["results"]:
             population = show_population(summary, row["n_agents"])
+            if row["n_agents"] and any(spelling(key) == "evaluate.n_agents" for key in keys):
+                population = "N agents"
             rows.append(row | {"values": list(run.values.values()), "seed": seed, "population": population})
     cells = [[*row["values"], row["seed"], *(row[name] for name in _COLUMNS), None] for row in rows]
     write_csv(folder / "sweep.csv", [*keys, "seed", *_COLUMNS, "error"], cells + failures)
@@ -54,13 +58,15 @@ def _mean_over_seeds(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     costs = np.array(
         [np.array([row["cost"] for row in same], float).mean() for same in grouped(rows, "seed")]
     )
-    mean = sample_mean(costs) if np.isfinite(costs).all() else None
-    return {
-        **rows[0],
-        "cost": mean and mean.mean,
-        "stderr": mean.stderr if mean and len(costs) > 1 else 0,
-        "seeds": len(costs),
-    }
+    if not np.isfinite(costs).all():
+        return {**rows[0], "cost": None, "stderr": 0, "seeds": len(costs)}
+    # One seed shows no spread, but has the error of its own evaluation.
+    stderr = (
+        sample_mean(costs).stderr
+        if len(costs) > 1
+        else math.hypot(*(row["stderr"] for row in rows)) / len(rows)
+    )
+    return {**rows[0], "cost": costs.mean(), "stderr": stderr, "seeds": len(costs)}
 
 
 def _plot(keys: list[str], means: list[dict[str, Any]], path: Path) -> None:

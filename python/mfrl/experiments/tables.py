@@ -38,6 +38,10 @@ def show_law(law: Sequence[float] | None) -> str:
     return "(" + ", ".join([f"{share:.3g}" for share in law[:11]] + ["…"] * (len(law) > 11)) + ")"
 
 
+def show_start(law: Sequence[float] | None, number: int) -> str:
+    return show_law(law) if law is None or len(law) <= 4 else f"start {number}"
+
+
 def show_population(summary: Mapping[str, Any], n_agents: int | None) -> str:
     return summary["names"]["population"] if n_agents is None else f"{n_agents:,} agent{'s' * (n_agents > 1)}"
 
@@ -60,8 +64,7 @@ def cost_table(summary: Mapping[str, Any]) -> Table:
     }
     has_starts, rows = results[0]["start"] is not None, []
     for number, same_start in enumerate(grouped(results, "start"), 1):
-        law = same_start[0]["start"]
-        start = show_law(law) if law is None or len(law) <= 4 else f"start {number}"
+        start = show_start(same_start[0]["start"], number)
         for group in grouped(same_start, "n_agents"):
             for row in group:
                 first = row is group[0]
@@ -93,7 +96,18 @@ def warnings_of(summary: Mapping[str, Any]) -> list[str]:
         messages.append(
             f"{worst['solver']}: its own estimate and the true cost disagree from {starts}. From "
             f"{show_law(worst['start'])} it expects {show_cost(worst['estimate'])}, and really costs "
-            f"{show_cost(worst['estimate_truth'])}. Trust the true cost; a finer grid or a longer run may "
+            f"{show_cost(worst['estimate_truth'])}. Trust the true cost; a longer run, or a table's finer grid, may "
             "close the gap."
         )
+    for rows in grouped(filter(_loses_to_constant, summary["results"]), "solver"):
+        messages.append(
+            f"{rows[0]['solver']}: from {show_law(rows[0]['start'])} it costs {show_cost(rows[0]['cost'])}, and "
+            f"a constant control only {show_cost(rows[0]['constant'])}."
+        )
     return messages + list(summary["notes"])
+
+
+def _loses_to_constant(row: Mapping[str, Any]) -> bool:
+    if row["n_agents"] or None in (row["start"], row["cost"], row["constant"]):
+        return False
+    return bool(row["cost"] - row["constant"] > 0.05 * abs(row["cost"]) + 5 * row["stderr"])

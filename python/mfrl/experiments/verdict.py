@@ -15,6 +15,7 @@ from mfrl.experiments.experiment import Experiment, Solver
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.lq import LQModel, LQSimulator
+from mfrl.problems.particles import ParticleModel
 from mfrl.solvers.lq_gradients import black_box_sampler
 from mfrl.support.checks import Floats
 from mfrl.support.progress import progress_bar
@@ -56,7 +57,10 @@ def judge(experiment: Experiment, solutions: Solutions, progress: bool | None) -
             for solver in experiment.solvers
             for n in populations
         ]
-        names = {"constant": "no control", "benchmark": "exact optimum"}
+        names = {
+            "constant": "no control",
+            "benchmark": "Riccati gains" if experiment.config.evaluate.horizon else "exact optimum",
+        }
     else:
         with progress_bar(
             progress, "true costs", len(experiment.starts) * len(populations) * (1 + len(solutions))
@@ -74,6 +78,8 @@ def judge(experiment: Experiment, solutions: Solutions, progress: bool | None) -
             "benchmark": "benchmark" + (" without noise" if plan and plan.ignores_noise else ""),
         }
     names["population"] = "mean field" if isinstance(problem, FiniteModel | LQModel) else "as simulated"
+    if isinstance(problem, ParticleModel):
+        names["population"] = f"{problem.n_particles:,} particles"
     return {"title": experiment.config.report.title, "names": names, "results": [asdict(row) for row in rows]}
 
 
@@ -121,7 +127,11 @@ def _rows_from(
             length = problem.horizon or 1 + int(math.log(_NEGLIGIBLE_TAIL) / math.log(max(discount, 0.1)))
             truth = true_cost(solution.policy, None, alike, length)
         # Where the cost happens to be near 0, it is no measure of the error.
-        size = max(abs(estimate), abs(truth.mean), 0.02 * np.abs(solution.value(np.eye(len(start)))).mean())
+        size = max(
+            abs(estimate),
+            abs(truth.mean),
+            0.02 * np.abs(solution.value(np.eye(min(len(start), 16), len(start)))).mean(),
+        )
         disagrees = bool(abs(estimate - truth.mean) > _DISAGREEMENT * size + 3 * truth.stderr)
         return {
             "estimate": estimate,
@@ -143,7 +153,12 @@ def _rows_from(
             # The benchmark and the estimates are for the mean field alone.
             extras = own_estimate(solution, truth) if n_agents is None else {}
             if plan is not None and n_agents is None:
-                extras["benchmark"] = solution_for(plan, solutions, index).cost
+                planned, noiseless = solution_for(plan, solutions, index), plan.calls[0].args[0]
+                extras["benchmark"] = (
+                    planned.cost
+                    if len(planned.kernels) == steps
+                    else true_cost(planned.policy, None, noiseless).mean
+                )
             rows.append(
                 Row(solver.label, start.tolist(), n_agents, truth.mean, truth.stderr, constant, **extras)
             )

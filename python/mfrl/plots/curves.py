@@ -54,8 +54,12 @@ def lq_convergence(
 
     `n_agents` is the one they were trained with. The optimum is a dashed line.
     """
-    runs = [solutions] if isinstance(solutions, GainSolution) else solutions
-    if not isinstance(model, LQModel) or not runs or not all("cost" in run.history for run in runs):
+    runs = solutions if isinstance(solutions, Sequence) else [solutions]
+    if (
+        not isinstance(model, LQModel)
+        or not runs
+        or not all("cost" in getattr(run, "history", ()) for run in runs)
+    ):
         raise TypeError("lq_convergence takes an LQModel, and one or more results of policy_gradient on it")
     as_choice("quantity", quantity, LQ_QUANTITIES)
     best, length = model.solve(), min(len(run.history["iteration"]) for run in runs)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from mfrl.evaluation.rollout import Trajectories
@@ -24,6 +26,8 @@ def flows(
     """
     if not isinstance(paths, Trajectories | OpenLoopSolution):
         raise TypeError(f"paths must be a result of simulate or pontryagin, not {type(paths).__name__}")
+    if not (benchmark is None or isinstance(benchmark, OpenLoopSolution)):
+        raise TypeError(f"benchmark must be a result of pontryagin, not {type(benchmark).__name__}")
     laws, states = (
         (paths.laws, paths.states)
         if isinstance(paths, Trajectories)
@@ -38,9 +42,11 @@ def flows(
                 steps, *np.quantile(shares, [0.1, 0.9], axis=0), color=colour, alpha=0.2, linewidth=0
             )
     if benchmark is not None:
-        ax.plot(benchmark.laws[: len(steps)], color="black", linestyle="--", linewidth=0.8)[0].set_label(
-            "benchmark"
-        )
+        lines = ax.plot(benchmark.laws[: len(steps)], linestyle="--", linewidth=1)
+        for line, colour in zip(lines, colours(len(lines)), strict=True):
+            line.set_color(tuple(0.5 * np.array(to_rgb(colour))))
+        lines[0].set_label("benchmark")
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.set(xlabel="step", ylabel="share of the population")
     if len(laws) and len(states) <= 12:
         ax.legend(fontsize="small", ncols=1 + len(states) // 4)
@@ -55,7 +61,7 @@ def law(
     ax: Axes | None = None,
 ) -> Axes:
     """A law [S] as bars, with `target` as an outline."""
-    shares = as_law("mu", mu, np.size(mu))
+    shares = as_law("mu", mu, (np.shape(mu) or (1,))[-1])
     ax, places = axes(ax), np.arange(len(shares))
     ax.bar(places, shares, label="law")
     if target is not None:

@@ -54,6 +54,8 @@ class Slice:
         if len(self.names) < 3:
             ax.plot(self.weights[:, -1], values, marker="o" if len(values) == 1 else None)
             ax.set(xlabel=f"share of {plain(self.names[-1])}", ylabel=plain(name))
+            ax.update_datalim([(0, limit) for limit in limits or ()])
+            ax.autoscale_view()
             return ax
         low, high = limits or (values.min(), values.max())
         across, up = (self.weights @ _CORNERS).T
@@ -104,6 +106,8 @@ def simplex_policy(
         raise TypeError(f"policy must be a solution's .policy, not {type(policy).__name__}")
     spec = policy._spec
     row, column = _index("state", state, spec.states), _index("action", action, spec.actions)
+    if corners is None and base is None and row > 2:  # The row of an empty state means nothing.
+        corners = (0, 1, row)
     cut = Slice.of(spec.states, corners, base)
     chances = policy(cut.laws, t, regime, np.random.default_rng(0))[:, row, column]
     return cut.draw(

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mfrl._core import native
 from mfrl.policies.base import Policy
 from mfrl.problems.spec import Spec
+from mfrl.support.chances import softmax
 from mfrl.support.checks import Floats, Ints
 
 Singles = NDArray[np.float32]
@@ -70,12 +71,6 @@ def observe(spec: Spec, laws: Floats, t: Ints, regimes: Ints) -> Singles:
     if spec.has_regimes:
         features.append(regimes[:, None] == np.arange(spec.n_regimes))
     return np.column_stack(features).astype(np.float32)
-
-
-def softmax(logits: Floats) -> Floats:
-    weights: Floats = np.exp(logits - logits.max(axis=-1, keepdims=True))
-    weights /= weights.sum(axis=-1, keepdims=True)
-    return weights
 
 
 class NeuralPolicy(Policy):

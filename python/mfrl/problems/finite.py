@@ -1,6 +1,7 @@
 """A population model given by an agent's transition and cost."""
 
 import itertools
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -178,26 +179,34 @@ class FiniteModel(FiniteProblem):
             raise ValueError(
                 f"{name} returned shape {array.shape} for a batch of {batch} laws, and must return "
                 f"[B, {', '.join(axes)}] = {full}. Only the batch axis may be left out; give an axis that does "
-                "not matter length 1, as in x[:, None]"
+                "not matter length 1, as in by_state[:, None] or by_action[None, :]"
                 + (", but for the next state's" if axes == "SAS" else "")
             )
         return array.reshape(shape)
 
     def _probe(self) -> None:
-        """Calls the user's functions once, on a batch whose size cannot pass for another axis."""
+        """Tries the user's functions on a batch whose size cannot pass for another axis."""
         noise = self.common_noise
         lengths = (self.n_states, self.n_actions, *(() if noise is None else noise.values.shape[1:]))
         batch = next(size for size in itertools.count(5) if size not in lengths)
         require_memory(
             f"a transition of {self.n_states} states and {self.n_actions} actions",
-            16 * batch * self.n_states**2 * self.n_actions,
+            32 * batch * self.n_states**2 * self.n_actions,
             "A Simulator needs no transition table.",
         )
         rng = np.random.default_rng(0)
         mu = rng.dirichlet(np.ones(self.n_states), batch)
         nu = mu[:, :, None] * rng.dirichlet(np.ones(self.n_actions), (batch, self.n_states))
         z = None if noise is None else noise.values[np.arange(batch) % len(noise.values)]
-        self._coefficients(
-            nu if self.interaction == "joint" else mu, z, np.arange(batch) % (self.horizon or 1)
-        )
+        law, t = nu if self.interaction == "joint" else mu, np.arange(batch) % (self.horizon or 1)
+        among_others = [np.array(result[-1]) for result in self._coefficients(law, z, t)]
+        last = np.full(batch, -1)
+        alone = self._coefficients(law[last], None if z is None else z[last], t[last])
+        for name, first, second in zip(("transition", "cost"), among_others, alone, strict=True):
+            if np.abs(first - second[-1]).max() > 1e-4 * np.abs(first).max():
+                warnings.warn(
+                    f"{name} gave two results for one law, so answers will be wrong. It must not be random, nor mix "
+                    "the laws of a batch: look for a sum without axis=, or mu[i] for mu[:, i]",
+                    stacklevel=3,
+                )
         self._final_costs(mu)

@@ -21,6 +21,10 @@ def read_matrices(given: Mapping[str, ArrayLike]) -> dict[str, Floats]:
     for name, array in arrays.items():
         if array.size == 0:
             raise ValueError(f"{name} is empty, with shape {array.shape}")
+        if array.ndim == 1 and len(_AXES[name]) == 2:
+            raise ValueError(
+                f"{name} must be a matrix or a number, not of shape {array.shape}; a column is [[0], [1]]"
+            )
         if array.ndim == len(_AXES[name]):
             sizes = dict(zip(_AXES[name][::-1], array.shape[::-1], strict=True)) | sizes
     sizes.setdefault("d", sizes.get("l", 1))

@@ -12,7 +12,7 @@ from mfrl._core import native
 from mfrl.problems.base import INTERACTIONS, Crowds, FiniteProblem, Names, first_wild_cost, wild_cost_error
 from mfrl.problems.noise import Noise
 from mfrl.problems.population import draw_counts
-from mfrl.problems.strays import count_strays
+from mfrl.problems.strays import stray_tally
 from mfrl.support.checks import (
     MOST_AGENTS,
     Floats,
@@ -145,7 +145,7 @@ class ParticleModel(FiniteProblem):
             raise ValueError(f"move {place(at)} gave {moved[at]}; states must be finite, and not NaN")
         axes = moved.reshape(bins.size, -1).T
         outside = [(x < edges[0]) | (x > edges[-1]) for x, edges in zip(axes, self._edges, strict=True)]
-        count_strays(int(np.logical_or.reduce(outside).sum()), bins.size)
+        stray_tally()[...] += np.logical_or.reduce(outside).sum(), bins.size
         return moved, costs
 
     def _final_costs(self, crowds: Crowds) -> Floats:

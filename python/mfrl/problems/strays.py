@@ -5,21 +5,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_tally: ContextVar[list[int] | None] = ContextVar("tally", default=None)
+import numpy as np
+
+from mfrl.support.checks import Ints
+
+_tally: ContextVar[Ints | None] = ContextVar("tally", default=None)
 
 
-def count_strays(outside: int, total: int) -> None:
-    if (tally := _tally.get()) is not None:
-        tally[0] += outside
-        tally[1] += total
+def stray_tally() -> Ints:
+    """The running call's count of particles outside the bins, and of all particles. Add to it in place."""
+    tally = _tally.get()
+    return np.zeros(2, np.int64) if tally is None else tally
 
 
 @contextmanager
-def warning_of_strays() -> Iterator[None]:
-    tally = [0, 0]
+def warning_of_strays() -> Iterator[Ints]:
+    tally = np.zeros(2, np.int64)
     token = _tally.set(tally)
     try:
-        yield
+        yield tally
     finally:
         _tally.reset(token)
     if tally[0]:

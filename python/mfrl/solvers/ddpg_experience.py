@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfrl.policies.neural import Network, observation_size, observe, softmax
+from mfrl.policies.neural import Network, observation_size, observe
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.spec import Spec
 from mfrl.solvers.ddpg_options import Options
+from mfrl.support.chances import project_on_simplex, softmax
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.seeds import draw_key, stream
 
+_MOST_WARM_UPS = 25  # A rare cost may take this many to show its size.
 _NEAR_STARTS = 0.25  # The share of episodes that begin near one of the problem's own starts.
 
 
@@ -29,14 +31,6 @@ def random_laws(n_states: int, count: int, rng: np.random.Generator) -> Floats:
         rng.gamma(np.exp(rng.uniform(np.log(0.15), np.log(3), (count, 1))), size=(count, n_states)) + 1e-300
     )
     laws: Floats = weights / weights.sum(axis=1, keepdims=True)
-    return laws
-
-
-def project_on_simplex(rows: Floats) -> Floats:
-    """The nearest laws, along the last axis."""
-    excess = np.cumsum(np.sort(rows)[..., ::-1], axis=-1) - 1
-    threshold = (excess / np.arange(1, rows.shape[-1] + 1)).max(axis=-1, keepdims=True)
-    laws: Floats = np.maximum(rows - threshold, 0)
     return laws
 
 
@@ -75,7 +69,10 @@ class Experience:
         steps = max(
             min(options.episode_length, 20) * options.variant.scales_costs, -(-options.batch_size // count)
         )
-        first = np.concatenate([self._explore(options.exploration.first, rng) for _ in range(steps)])
+        for _ in range(_MOST_WARM_UPS if options.variant.scales_costs else 1):
+            first = np.concatenate([self._explore(options.exploration.first, rng) for _ in range(steps)])
+            if np.ptp(first[:, self._cost_column]) > 0:
+                break
         self.shift, self.scale = (
             _cost_units(first[:, self._cost_column]) if options.variant.scales_costs else (0.0, 1.0)
         )

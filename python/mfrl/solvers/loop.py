@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from mfrl.problems.strays import stray_tally
 from mfrl.support.checks import require_function
 from mfrl.support.progress import progress_bar
 
@@ -91,7 +92,7 @@ class Run(ABC):
         self, name: str, total: int | None, history: History, progress: bool | None, rows: int = 200
     ) -> None:
         """Runs `total` iterations, with at most `rows` rows; or with None, a row each until it has converged."""
-        checkpoints = _checkpoints.get()
+        checkpoints, self.state["strays"] = _checkpoints.get(), stray_tally()
         done = self._restore(checkpoints, history)
         end = math.inf if total is None else total
         row_every = self.stride * (1 if total is None else max(1, math.ceil(total / rows / self.stride)))

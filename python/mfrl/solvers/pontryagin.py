@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.policies.base import Policy
-from mfrl.policies.neural import softmax
 from mfrl.policies.open_loop import OpenLoopPolicy
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.spec import Spec
 from mfrl.solvers.adjoint import Sweep, forward_backward
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Arrays, Callback, History, Run
+from mfrl.support.chances import softmax
 from mfrl.support.checks import Floats, as_count, as_law, as_number
 from mfrl.support.memory import require_memory
 
@@ -79,7 +79,10 @@ def pontryagin(
             f"model must be a FiniteModel, not {type(model).__name__}; ddpg learns from samples alone"
         )
     if model.common_noise is not None:
-        raise ValueError("pontryagin plans ahead, so the model must have no common noise; build it without")
+        raise ValueError(
+            "pontryagin plans ahead, so the model must have no common noise. Build it without; a config does "
+            "that for a function that takes common_noise=False"
+        )
     steps = as_count("horizon", model._run_length(horizon))
     size = model.n_states * model.n_actions
     require_memory(

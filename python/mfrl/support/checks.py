@@ -84,7 +84,8 @@ def as_floats(name: str, value: object) -> Floats:
         raise ValueError(f"{name} must be an array of numbers, but its rows differ in length") from error
     real_objects = array.dtype.kind == "O" and all(isinstance(item, numbers.Real) for item in array.flat)
     if array.dtype.kind not in "biuf" and not real_objects:
-        raise TypeError(f"{name} must hold real numbers, not {reprlib.repr(value)}")
+        hint = "; is a return missing?" if value is None and "result" in name else ""
+        raise TypeError(f"{name} must hold real numbers, not {reprlib.repr(value)}{hint}")
     floats = np.asarray(array, dtype=np.float64, order="C")
     return floats if floats.flags.aligned else floats.copy()
 
