@@ -143,8 +143,8 @@ Matrix finite_matrix(const char* name, const double* data, Index rows, Index col
 
 double largest(const Matrix& matrix) {
   // A maximum may drop a NaN; a sum cannot.
-  if (std::isnan(matrix.cwiseAbs().sum())) return std::numeric_limits<double>::infinity();
-  return matrix.cwiseAbs().maxCoeff();
+  const Eigen::Map<const Eigen::ArrayXd, Eigen::AlignedMax> entries(matrix.data(), matrix.size());
+  return std::isnan(entries.abs().sum()) ? std::numeric_limits<double>::infinity() : entries.abs().maxCoeff();
 }
 
 void multiply(const Matrix& left, const Matrix& right, Matrix& out, Into into) {

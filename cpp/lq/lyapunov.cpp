@@ -42,6 +42,12 @@ std::optional<M> sum_series(M power, M sum, bool symmetric) {
     const double size = power.squaredNorm();
     if (size <= kEpsilon) return sum;
     if (!(size < kLargestSquaredNorm)) break;
+    if (size * size > kEpsilon && size * size * size <= kEpsilon) {  // Tripling ends it without a squaring.
+      square = sum;
+      add_image(power, sum, square);
+      add_image(power, square, sum);
+      return sum;
+    }
     add_image(power, sum, sum);
     if (size * size <= kEpsilon) return sum;
     multiply(power, power, square);

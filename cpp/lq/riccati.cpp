@@ -110,7 +110,7 @@ class Quotients {
 template <>
 class Quotients<Tiny> {
  public:
-  bool compute(const Tiny& a, const Tiny& g, const Tiny& h) {
+  [[gnu::flatten]] bool compute(const Tiny& a, const Tiny& g, const Tiny& h) {
     Tiny w = Tiny::Identity();
     multiply(g, h, w, Into::kAdd);
     const Tiny inverse = w.inverse();
@@ -222,8 +222,9 @@ std::optional<Guess> solve_with_shifts(const Problem& p, std::optional<Guess> be
 }
 
 Matrix symmetric_matrix(const char* name, const double* data, Index n) {
-  const Matrix matrix = finite_matrix(name, data, n, n), mirrored = transposed(matrix);
-  if (matrix == mirrored) return matrix;
+  Matrix matrix = finite_matrix(name, data, n, n);
+  if (matrix == matrix.transpose()) return matrix;
+  const Matrix mirrored = transposed(matrix);
   if (largest(matrix - mirrored) > 1e-6 * largest(matrix)) {
     throw std::invalid_argument(std::string("matrix ") + name + " must be symmetric");
   }

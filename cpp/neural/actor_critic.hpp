@@ -48,7 +48,7 @@ class ActorCritic {
   const Trainee actor_;
   const std::vector<Trainee> critics_;
   Pass actor_pass_, critic_pass_;
-  std::vector<float> gathered_, batch_, kernel_, targets_, sums_;
+  Aligned<float> gathered_, batch_, kernel_, targets_, sums_;
 };
 
 }  // namespace mfrl

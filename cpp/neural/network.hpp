@@ -40,7 +40,7 @@ class Pass {
   const Architecture architecture_;
   const Index batch_;
   std::vector<Index> starts_;
-  std::vector<float> values_, slope_, next_slope_, transposed_;
+  Aligned<float> values_, slope_, next_slope_, transposed_;
 };
 
 // Outputs [count, ...] for inputs [count, ...].

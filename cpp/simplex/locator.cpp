@@ -22,13 +22,33 @@ void order_pair(Index count, double* __restrict first, double* __restrict second
   }
 }
 
-// Moves the smaller part one place back; a tie moves the second.
-void rank_pair(Index count, const double* __restrict first, const double* __restrict second,
-               double* __restrict first_place, double* __restrict second_place) {
+// Rounds down, and gives the missing units to the largest remainders, ties to the lowest index. Writes the
+// tail sums of the counts. For a fixed number of states it all unrolls into one loop on registers.
+template <int Fixed>
+[[gnu::noinline]] void round_tails(Index count, Index any_states, Index width, double resolution,
+                                   const double* __restrict laws, std::int32_t* __restrict tails) {
+  const Index states = Fixed ? Fixed : any_states;
+  auto whole = scratch<double, Fixed>(states), part = whole;
+#pragma GCC ivdep
   for (Index i = 0; i < count; ++i) {
-    const double overtaken = first[i] < second[i] ? 1.0 : 0.0;
-    first_place[i] += overtaken;
-    second_place[i] += 1 - overtaken;
+    double missing = resolution, tail = 0;
+#pragma GCC unroll 6
+    for (Index s = 0; s < states; ++s) {
+      const double scaled = laws[s * width + i] * resolution;
+      missing -= whole[s] = static_cast<std::int32_t>(scaled);
+      part[s] = scaled - whole[s];
+    }
+#pragma GCC unroll 6
+    for (Index s = states - 1; s > 0; --s) {
+      double left = missing;
+#pragma GCC unroll 6
+      for (Index other = 0; other < states; ++other) {
+        if (other != s) left -= (other < s ? part[other] >= part[s] : part[other] > part[s]) ? 1.0 : 0.0;
+      }
+      tail += whole[s] + (left > 0 ? 1.0 : 0.0);
+      tails[s * width + i] = static_cast<std::int32_t>(tail < resolution ? tail : resolution);
+      if (!Fixed && s % 1024 == 0) poll_interrupt();
+    }
   }
 }
 
@@ -39,45 +59,24 @@ Locator::Locator(const Grid& grid, bool use_nearest, Index most_laws)
       use_nearest_(use_nearest),
       capacity_(std::min({most_laws, Index{64}, 1 + 2048 / grid.states()})),
       parts_(grid.states() * capacity_),
-      wholes_(use_nearest ? parts_.size() : 0),
-      places_(wholes_.size()),
       sums_(capacity_),
-      missing_(capacity_),
       ranks_(corners() * capacity_),
-      tails_(capacity_) {}
+      tails_(parts_.size()) {}
 
 void Locator::load(const double* laws, Index count) {
   transpose<double>(count, grid_.states(), {laws, grid_.states()}, {parts_.data(), capacity_});
 }
 
-// Rounds down, and gives the missing units to the largest remainders, ties to the lowest index.
 void Locator::round_to_nearest(Index count) {
-  const Index states = grid_.states(), width = capacity_;
-  const auto resolution = static_cast<double>(grid_.resolution());
-  double* __restrict missing = missing_.data(), * __restrict sums = sums_.data();
-  std::fill_n(missing, count, resolution);
-  for (Index s = 0; s < states; ++s) {
-    double* __restrict part = shares(s), * __restrict whole = &wholes_[s * width], * __restrict place = &places_[s * width];
-    for (Index i = 0; i < count; ++i) {
-      const double scaled = part[i] * resolution;
-      whole[i] = static_cast<std::int32_t>(scaled);
-      part[i] = scaled - whole[i];
-      missing[i] -= whole[i];
-      place[i] = 0;
-    }
-    for (Index before = 0; before < s; ++before)
-      rank_pair(count, shares(before), part, &places_[before * width], place);
-    if (s % 256 == 255) poll_interrupt();
-  }
+  const Index states = grid_.states();
+  with_fixed_size(states, [&](auto fixed) {
+    round_tails<fixed>(count, states, capacity_, static_cast<double>(grid_.resolution()), parts_.data(),
+                       tails_.data());
+  });
   Index* __restrict ranks = ranks_.data();
-  std::int32_t* __restrict tails = tails_.data();
-  for (Index s = states - 1; s > 0; --s) {
-    const double *whole = &wholes_[s * width], *place = &places_[s * width];
-    for (Index i = 0; i < count; ++i) {
-      sums[i] += whole[i] + (place[i] < missing[i] ? 1.0 : 0.0);
-      tails[i] = static_cast<std::int32_t>(sums[i] < resolution ? sums[i] : resolution);
-    }
+  for (Index s = 1; s < states; ++s) {
     const Index* offsets = grid_.offsets(s - 1);
+    const std::int32_t* tails = &tails_[s * capacity_];
     for (Index i = 0; i < count; ++i) ranks[i] -= offsets[tails[i]];
   }
 }
@@ -86,6 +85,7 @@ void Locator::find_cells(Index count) {
   const Index states = grid_.states(), width = capacity_;
   const auto resolution = static_cast<double>(grid_.resolution());
   double* __restrict sums = sums_.data();
+  std::fill_n(sums, count, 0.0);
   std::int32_t* __restrict tails = tails_.data();
   for (Index s = states - 1; s > 0; --s) {
     double* __restrict part = shares(s);
@@ -114,7 +114,6 @@ void Locator::find_cells(Index count) {
 
 template <class Rank>
 void Locator::locate(Index count, Rank* vertices, double* fractions, Index stride) {
-  std::fill_n(sums_.data(), count, 0.0);
   std::fill_n(ranks_.data(), count, grid_.size() - 1);
   use_nearest_ ? round_to_nearest(count) : find_cells(count);
   with_fixed_size(corners(),

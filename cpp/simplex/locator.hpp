@@ -34,9 +34,9 @@ class Locator {
   const Grid& grid_;
   const bool use_nearest_;
   const Index capacity_;
-  std::vector<double> parts_, wholes_, places_, sums_, missing_;
-  std::vector<Index> ranks_;  // Row 0 is the first vertex, and row j the step from vertex j - 1 to vertex j.
-  std::vector<std::int32_t> tails_;
+  Aligned<double> parts_, sums_;
+  Aligned<Index> ranks_;  // Row 0 is the first vertex, and row j the step from vertex j - 1 to vertex j.
+  Aligned<std::int32_t> tails_;
 };
 
 // Calls visit(item, vertices, fractions) for the rows begin, ..., end - 1 of laws [..., S], in order.

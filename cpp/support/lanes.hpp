@@ -14,6 +14,20 @@ constexpr int kLaneCount = 4;
 using Lanes = double __attribute__((vector_size(8 * kLaneCount)));
 using LaneBits = std::uint64_t __attribute__((vector_size(8 * kLaneCount)));
 
+// One step of xoshiro256++ in each lane.
+inline LaneBits xoshiro_next(LaneBits (&state)[4]) {
+  const LaneBits sum = state[0] + state[3];
+  const LaneBits result = ((sum << 23) | (sum >> 41)) + state[0];
+  const LaneBits shifted = state[1] << 17;
+  state[2] ^= state[0];
+  state[3] ^= state[1];
+  state[1] ^= state[2];
+  state[0] ^= state[3];
+  state[2] ^= shifted;
+  state[3] = (state[3] << 45) | (state[3] >> 19);
+  return result;
+}
+
 // Draws with mean 0 and variance 1.
 class LaneStream {
  public:

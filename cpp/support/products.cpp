@@ -70,7 +70,7 @@ void block(Index rows, Index columns, Index depth, Strided<T> left, Rows<const T
   using P = PacketOf<T>;
   constexpr Index lanes = kLanes<P>, wide = 2 * lanes;
   // Long rows would map the panel onto a few sets of the cache.
-  const bool pack = rows > 4 * kTileRows && right.stride * depth * sizeof(T) > 32768;
+  const bool pack = rows > 4 * kTileRows && right.stride * depth * sizeof(T) >= 32768;
   alignas(64) T packed[kBlockDepth * wide];
   for (Index at = 0; at < columns;) {
     const Index width = columns - at >= wide ? wide : std::min<Index>(columns - at, lanes);

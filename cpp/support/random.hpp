@@ -1,6 +1,5 @@
 #pragma once
 
-#include <bit>
 #include <cstdint>
 
 #include "support/types.hpp"
@@ -8,6 +7,7 @@
 namespace mfrl {
 
 using Key = std::uint64_t;
+constexpr Key kGolden = 0x9e3779b97f4a7c15;
 
 // The SplitMix64 finaliser.
 inline Key scramble(Key x) {
@@ -17,30 +17,14 @@ inline Key scramble(Key x) {
 }
 
 // The key of one work item. Streams belong to items, so threads cannot change a result.
-inline Key subkey(Key key, Index item) {
-  return scramble(key + 0x9e3779b97f4a7c15 * (static_cast<Key>(item) + 1));
-}
+inline Key subkey(Key key, Index item) { return scramble(key + kGolden * (static_cast<Key>(item) + 1)); }
 
-// One step of xoshiro256++, on single words or on vectors of them.
-template <class Word>
-inline Word xoshiro_next(Word (&state)[4]) {
-  const Word sum = state[0] + state[3];
-  const Word result = ((sum << 23) | (sum >> 41)) + state[0];
-  const Word shifted = state[1] << 17;
-  state[2] ^= state[0];
-  state[3] ^= state[1];
-  state[1] ^= state[2];
-  state[0] ^= state[3];
-  state[2] ^= shifted;
-  state[3] = (state[3] << 45) | (state[3] >> 19);
-  return result;
-}
-
+// SplitMix64. It costs nothing to start, and most work items draw only a few numbers.
 class Stream {
  public:
-  explicit Stream(Key key) : state_{subkey(key, 0), subkey(key, 1), subkey(key, 2), subkey(key, 3)} {}
+  explicit Stream(Key key) : state_(key) {}
 
-  std::uint64_t bits() { return xoshiro_next(state_); }
+  std::uint64_t bits() { return scramble(state_ += kGolden); }
 
   // In [0, 1).
   double uniform() { return static_cast<double>(static_cast<Index>(bits() >> 11)) * 0x1p-53; }
@@ -58,7 +42,7 @@ class Stream {
   }
 
  private:
-  std::uint64_t state_[4];
+  Key state_;
 };
 
 }  // namespace mfrl

@@ -2,12 +2,26 @@
 
 #include <array>
 #include <cstdint>
+#include <new>
 #include <type_traits>
 #include <vector>
 
 namespace mfrl {
 
 using Index = std::int64_t;
+
+// A vector on a cache line's boundary: a SIMD load or store across one costs double.
+template <class T>
+struct LineAllocator {
+  using value_type = T;
+  static constexpr std::align_val_t kLine{64};
+
+  T* allocate(std::size_t count) { return static_cast<T*>(operator new(count * sizeof(T), kLine)); }
+  void deallocate(T* data, std::size_t) { operator delete(data, kLine); }
+  bool operator==(const LineAllocator&) const = default;
+};
+template <class T>
+using Aligned = std::vector<T, LineAllocator<T>>;
 
 // Calls body with the size as a compile-time constant where it is small, and with 0 otherwise.
 template <int Largest = 6, class Body>

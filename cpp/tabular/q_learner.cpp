@@ -86,8 +86,8 @@ inline double target_of(const Table& table, Index entry, double discount, const 
 
 // Runs episodes strictly one after another. Each step waits for memory that the step before points to, so
 // the next few episodes are first scouted side by side: that makes their draws and fetches what they will
-// need.
-template <int Fixed>
+// need. `Plain` is for a problem without noise and horizon, whose steps all use one layer.
+template <int Fixed, bool Plain>
 class Trajectories {
  public:
   Trajectories(const QLearner& learner, const Table& table, Index length)
@@ -114,12 +114,13 @@ class Trajectories {
   struct Step {
     Index first_row, first_entry, next_first_row, exploration;
     double vertex_draw;
+    Index scouted_entry, scouted_point;  // Where the scout went from here.
   };
 
   struct Episode {
     Stream stream{0};
     double epsilon;
-    Index time, regime, point, steps_left, steps_drawn, scouted_entry;
+    Index time, regime, point, steps_left, steps_drawn;
     Step steps[kStretch];
   };
 
@@ -139,10 +140,11 @@ class Trajectories {
                 points = learner_.points;
     for (Index i = 0; i < count; ++i) {
       Step& step = episode.steps[i];
-      step.first_row = (time * regimes + regime) * points;
-      step.first_entry = table_.entry(time, regime, 0, 0) + noise_.outcome(stream);
       step.exploration = draw_exploration(learner_, episode.epsilon, stream);
       step.vertex_draw = Fixed == 1 ? 0 : stream.uniform();
+      if (Plain) continue;
+      step.first_row = (time * regimes + regime) * points;
+      step.first_entry = table_.entry(time, regime, 0, 0) + noise_.outcome(stream);
       time = next_time(learner_, time);
       regime = noise_.next_regime(stream, regime);
       step.next_first_row = (time * regimes + regime) * points;
@@ -154,8 +156,11 @@ class Trajectories {
   Index corners() const { return Fixed ? Fixed : table_.corners; }
 
   Index entry_of(const Step& step, Index point, Index control) const {
-    return step.first_entry + (point * table_.controls + control) * table_.outcomes;
+    const Index pair = point * learner_.controls + control;
+    return Plain ? pair : step.first_entry + pair * table_.outcomes;
   }
+
+  static Index row_of(const Step& step, Index point) { return Plain ? point : step.first_row + point; }
 
   Index next_point(const Step& step, Index entry) const {
     return draw_vertex(table_.vertices + entry * corners(), table_.fractions + entry * (corners() - 1),
@@ -164,14 +169,19 @@ class Trajectories {
 
   void scout(Index size) {
     for (Index i = 0; i < size; ++i) draw(episodes_[i]);
-    for (Index at = 0; at < std::min(length_, kStretch); ++at) {
+    for (Index at = 0; at <= std::min(length_, kStretch); ++at) {
       for (Index i = 0; i < size; ++i) {
         Episode& episode = episodes_[i];
-        if (at >= episode.steps_drawn) continue;
-        const Step& step = episode.steps[at];
-        const Index point = at ? next_point(episode.steps[at - 1], episode.scouted_entry) : episode.point;
-        const Index row = step.first_row + point, control = control_at(learner_, row, step.exploration);
-        const Index entry = episode.scouted_entry = entry_of(step, point, control);
+        if (at > episode.steps_drawn) continue;
+        Index point = episode.point;
+        if (at > 0) {
+          Step& last = episode.steps[at - 1];
+          point = last.scouted_point = next_point(last, last.scouted_entry);
+        }
+        if (at == episode.steps_drawn) continue;
+        Step& step = episode.steps[at];
+        const Index row = row_of(step, point), control = control_at(learner_, row, step.exploration);
+        const Index entry = step.scouted_entry = entry_of(step, point, control);
         __builtin_prefetch(table_.vertices + entry * corners());
         __builtin_prefetch(table_.fractions + entry * (corners() - 1));
         __builtin_prefetch(table_.costs + entry);
@@ -185,10 +195,13 @@ class Trajectories {
     Index point = episode.point;
     for (Index at = 0; at < episode.steps_drawn; ++at) {
       const Step& step = episode.steps[at];
-      const Index row = step.first_row + point, control = control_at(learner_, row, step.exploration);
+      const Index row = row_of(step, point), control = control_at(learner_, row, step.exploration);
       const Index entry = entry_of(step, point, control);
-      point = next_point(step, entry);
-      const double* next_values = learner_.values + step.next_first_row;
+      // The scout was right unless a best control has changed since. Then the next step need not wait.
+      point = step.scouted_point;
+      if (entry != step.scouted_entry) [[unlikely]]
+        point = next_point(step, entry);
+      const double* next_values = learner_.values + (Plain ? 0 : step.next_first_row);
       update(learner_, row, control, target_of<Fixed>(table_, entry, learner_.discount, next_values), rate);
     }
     episode.point = point;
@@ -253,8 +266,13 @@ void QLearner::sync_sampled(const Table& table, bool greedy_only, Index first, I
 }
 
 void QLearner::async_trajectory(const Table& table, Index episode_length, Index first, Index count) const {
-  with_fixed_size(table.corners,
-                  [&](auto fixed) { Trajectories<fixed>(*this, table, episode_length).run(first, count); });
+  with_fixed_size<5>(table.corners, [&](auto fixed) {
+    if (horizon == 0 && regimes * table.outcomes == 1) {
+      Trajectories<fixed, true>(*this, table, episode_length).run(first, count);
+    } else {
+      Trajectories<fixed, false>(*this, table, episode_length).run(first, count);
+    }
+  });
 }
 
 void QLearner::learn_samples(const Grid& grid, bool use_nearest, const double* next_values, Index count,

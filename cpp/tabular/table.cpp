@@ -69,7 +69,7 @@ class Shares {
   }
 
   const Index states_, choices_, block_, size_;
-  std::vector<double> shares_, sums_, flow_;
+  Aligned<double> shares_, sums_, flow_;
 };
 
 }  // namespace
@@ -127,7 +127,7 @@ void fill_from_state_laws(const Table& table, const Grid& grid, Index first, con
   parallel_for(count, block * grain_for(block * states * table.controls), [&](Index begin, Index end) {
     Locator locator(grid, table.corners == 1, std::min(block, end - begin));
     Shares shares(states, choices, locator.capacity());
-    std::vector<double> costs(locator.capacity());
+    Aligned<double> costs(locator.capacity());
     for (Index size = 0; begin < end; begin += size) {
       size = std::min(locator.capacity(), end - begin);
       shares.compute(laws, begin, size, rows, actions, transition, cost);

@@ -9,6 +9,7 @@ from typing import Any
 
 import jinja2
 import matplotlib.style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from mfrl.experiments.experiment import Experiment
@@ -25,7 +26,9 @@ STYLE: Any = ["default", {"axes.spines.top": False, "axes.spines.right": False, 
 
 def write_png(figure: Figure, path: Path) -> bytes:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=110, metadata={"Software": None})
+    figure.set_dpi(110)
+    canvas: Any = FigureCanvasAgg(figure)
+    canvas.print_png(picture, metadata={"Software": None})  # savefig would draw it twice.
     write_file(path, picture.getvalue())
     return picture.getvalue()
 
