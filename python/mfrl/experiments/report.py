@@ -13,7 +13,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from mfrl.experiments.experiment import Experiment
-from mfrl.experiments.figures import Gallery
+from mfrl.experiments.figures import draw_figures
+from mfrl.experiments.figures.layout import FinishedRun
 from mfrl.experiments.folder import REPORT, config_text
 from mfrl.experiments.tables import cost_table, show_law, warnings_of
 from mfrl.experiments.verdict import Solutions
@@ -40,7 +41,7 @@ def write_report(
     with matplotlib.style.context(STYLE):
         figures = [
             (caption, base64.b64encode(write_png(figure, folder / "figures" / f"{name}.png")).decode())
-            for name, figure, caption in Gallery(experiment, solutions, summary)
+            for name, figure, caption in draw_figures(FinishedRun(experiment, solutions, summary))
         ]
     pages = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True

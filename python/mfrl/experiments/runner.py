@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mfrl.experiments.experiment import Experiment, Solver
+from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import REPORT, SUMMARY, CheckpointFile, claim, locked, read_summary, reading
+from mfrl.experiments.solver_table import Solver
 from mfrl.experiments.verdict import judge
 from mfrl.solvers.loop import Arrays, checkpointing
 from mfrl.solvers.pontryagin import OpenLoopSolution

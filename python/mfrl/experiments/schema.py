@@ -1,5 +1,6 @@
 """What a config may say."""
 
+import inspect
 import re
 from collections.abc import Collection
 from typing import Annotated, Any
@@ -16,6 +17,13 @@ FIGURES = ("costs", "flows", "training", "simplex", "slices", "panels")
 def whole(value: object) -> object:
     """1e6 is a count."""
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= 2**63 else value
+
+
+def as_wanted(parameter: inspect.Parameter, value: object) -> object:
+    """The value as a count, if that is what the parameter takes."""
+    words = re.findall(r"\w+", str(parameter.annotation))
+    takes_counts = "float" not in words and ("int" in words or type(parameter.default) is int)
+    return whole(value) if takes_counts else value
 
 
 def _listed(value: object) -> object:

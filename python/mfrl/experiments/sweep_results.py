@@ -9,7 +9,7 @@ import matplotlib.style
 import numpy as np
 
 from mfrl.evaluation.evaluate import sample_mean
-from mfrl.experiments.figures import wrapped_panels
+from mfrl.experiments.figures.layout import wrapped_panels
 from mfrl.experiments.folder import read_summary
 from mfrl.experiments.report import STYLE, write_png
 from mfrl.experiments.source import spelling

@@ -11,7 +11,8 @@ import numpy as np
 from mfrl.evaluation.constant import best_constant_control, searches_every_control
 from mfrl.evaluation.evaluate import Estimate, evaluate, sample_mean
 from mfrl.evaluation.rollout import sized
-from mfrl.experiments.experiment import Experiment, Solver
+from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.solver_table import Solver
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.lq import LQModel, LQSimulator
