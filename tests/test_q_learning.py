@@ -60,7 +60,9 @@ def test_an_episode_updates_step_by_step(length):
 def test_every_scheme_converges_to_the_exact_table(scheme, noise, horizon, projection):
     model = random_model(noise=noise, horizon=horizon, discount=0.6, joint=True)
     options = {
-        "iterations": {"async_trajectory": 600_000, "sync_full": 10_000}.get(scheme, 60_000),
+        "iterations": {"async_trajectory": 1_000_000, "sync_greedy": 300_000, "sync_full": 10_000}.get(
+            scheme, 60_000
+        ),
         "seed": 0,
     }
     learned = mfrl.q_learning(

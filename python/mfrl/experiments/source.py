@@ -18,6 +18,7 @@ _MARKS = (
 )
 COMMA_HINT = "Write a number with a decimal point and no comma, as in 0.97 or 10000."
 _HINTS = (
+    (r"^```", "Remove the fence lines that came with the pasted text."),
     (r"=\s*[-+]?\d+,\d|[\[\s]\d+,0\d", COMMA_HINT),
     (r"[“”‘’„]", 'Use straight quotes: "text".'),
     (r"[−–]", "Use a plain minus sign: -."),
