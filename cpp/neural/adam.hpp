@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 
 #include "neural/actor_critic.hpp"
@@ -14,10 +15,10 @@ inline void adam_step(const Trainee& network, Index size, float rate, Index step
   float* __restrict live = network.live, * __restrict mean = network.mean, * __restrict square = network.square;
   const float* __restrict gradient = network.gradient;
   for (Index i = 0; i < size; ++i) {
-    // The tiny term keeps the moments of a dead unit from sinking into subnormal numbers, which are slow.
+    // The tiny term and the floor keep a dead unit's arithmetic clear of subnormal numbers, which are slow.
     const float slope = gradient[i] + 1e-17f;
     mean[i] += 0.1f * (slope - mean[i]);
-    square[i] += 0.001f * (slope * slope - square[i]);
+    square[i] = std::max(square[i] + 0.001f * (slope * slope - square[i]), 1e-33f);
     live[i] -= step_size * mean[i] / (std::sqrt(square[i]) * spread_scale + 1e-8f);
   }
 }
