@@ -2,12 +2,14 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from scipy.optimize import minimize
 
 import mfrl
+from mfrl.evaluation.constant import best_constant_control
 from mfrl.models import cybersecurity, epidemic, planning, thermostats
 
 SEEDS = (0, 1, 2)
@@ -21,14 +23,11 @@ PROBLEMS = {
 }
 
 
-def true_costs(name: str, policy: object) -> np.ndarray:
+def true_costs(name: str, policy: object, starts: Sequence[int] = range(4)) -> np.ndarray:
     problem, horizon, episodes = PROBLEMS[name]
     options = {"horizon": horizon, "episodes": episodes, "progress": False}
     return np.array(
-        [
-            mfrl.evaluate(problem, policy, start, seed=100 + i, **options).mean
-            for i, start in enumerate(problem.starts)
-        ]
+        [mfrl.evaluate(problem, policy, problem.starts[i], seed=100 + i, **options).mean for i in starts]
     )
 
 
@@ -41,7 +40,7 @@ def train(name: str, seed: int) -> tuple[np.ndarray, float]:
 
 
 def best_constant_thermostat(index: int) -> float:
-    """From one start, among the mixed kernels whose chance of "on" is a ramp in the temperature."""
+    """From one start, among the pure kernels and those whose chance of "on" is a ramp in the temperature."""
     problem = PROBLEMS["thermostats"][0]
 
     def kernel(ramp: np.ndarray) -> np.ndarray:
@@ -54,9 +53,9 @@ def best_constant_thermostat(index: int) -> float:
         ).mean
 
     options = {"initial_simplex": [[0, 0.3], [0.1, 1], [-0.1, 2]], "maxfev": 40}
-    return true_costs("thermostats", kernel(minimize(cost, [0, 1], method="Nelder-Mead", options=options).x))[
-        index
-    ]
+    ramp = kernel(minimize(cost, [0, 1], method="Nelder-Mead", options=options).x)
+    pure = best_constant_control(problem, problem.starts[index], 60, key=0)
+    return min(true_costs("thermostats", each, [index])[0] for each in (ramp, pure))
 
 
 def main() -> None:
@@ -72,8 +71,8 @@ def main() -> None:
             )
         if "thermostats" in runs:
             print(
-                "thermostats, best constant ramp:",
-                np.mean(list(pool.map(best_constant_thermostat, range(4)))),
+                "thermostats, best constant by start:",
+                np.array(list(pool.map(best_constant_thermostat, range(4)))),
             )
 
 

@@ -150,3 +150,11 @@ def test_a_simulator_is_named_at_the_step_where_it_fails(spoil, message):
 def test_bad_arguments_are_named(policy, options, message):
     with pytest.raises(ValueError, match=message):
         mfrl.simulate(epidemic(common_noise=True), policy, START, horizon=3, **options)
+
+
+def test_chance_does_not_pick_the_best_constant_control_of_few_agents():
+    agents, controls = epidemic().population(100), mfrl.value_iteration(epidemic(), 1).controls
+    costs = [mfrl.evaluate(agents, control, START, horizon=30, seed=0).mean for control in controls]
+    for key in range(10):
+        found = best_constant_control(agents, START, 30, key)
+        assert mfrl.evaluate(agents, found, START, horizon=30, seed=0).mean < 1.03 * min(costs)

@@ -10,7 +10,7 @@ from mfrl.problems.base import FiniteProblem
 from mfrl.support.checks import Floats, Ints
 
 _MOST_TRIED = 256
-_EPISODES = 32
+_FINALISTS = 4
 _MOST_ROUNDS = 50
 _MOST_CUTS = 16
 
@@ -34,16 +34,22 @@ def best_constant_control(problem: FiniteProblem, mu0: Floats, steps: int, key: 
         return discounted_costs(problem, actor, starts, steps, key)
 
     def cheapest(controls: Ints) -> tuple[Ints, float]:
-        """Keeps a quarter of the field and triples the episodes, so that close rivals get the most of them."""
         if not is_random(problem):
             costs = costs_of(controls)
             return controls[costs.argmin()], float(costs.min())
-        episodes = max(2, _EPISODES * problem._default_episodes // 4000)
-        while True:
-            costs = costs_of(np.repeat(controls, episodes, axis=0)).reshape(-1, episodes).mean(axis=1)
-            if len(controls) <= 2:
-                return controls[costs.argmin()], float(costs.min())
-            controls, episodes = controls[np.argsort(costs)[: max(2, len(controls) // 4)]], episodes * 3
+        episodes = max(4, problem._default_episodes // 100)
+        while (
+            len(controls) > _FINALISTS
+        ):  # Each round keeps at most a quarter, and none that is clearly worse.
+            samples = costs_of(np.repeat(controls, episodes, axis=0)).reshape(-1, episodes)
+            means, margins = samples.mean(axis=1), 3 * samples.std(axis=1, ddof=1) / episodes**0.5
+            order = np.argsort(means)[: max(_FINALISTS, len(controls) // 4)]
+            rivals = (means - margins)[order] <= (means + margins)[order[0]]
+            controls, episodes = controls[order[rivals]], 2 * episodes
+        # Run apart, the finalists meet the same starts and common noise, which leaves little chance to decide.
+        episodes = max(4, problem._default_episodes // 16)
+        costs = np.array([costs_of(np.tile(control, (episodes, 1))).mean() for control in controls])
+        return controls[costs.argmin()], float(costs.min())
 
     if searches_every_control(problem):
         return one_hot.take(

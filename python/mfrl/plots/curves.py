@@ -38,6 +38,9 @@ def training_curve(
     ax.plot(steps, _by_entry(values), marker="." if len(steps) < 50 else None)[0].set_label(
         plain(label or "")
     )
+    if column == "mean_value":  # Tables start at 0, and a quick one has converged before its first row.
+        ax.update_datalim([(0, 0)])
+        ax.autoscale_view()
     return _finish(ax, column.replace("_", " "), column in _LOGARITHMIC and bool((values > 0).any()), label)
 
 

@@ -100,7 +100,7 @@ class ParticleModel(FiniteProblem):
 
     @property
     def _batch_size(self) -> int:
-        return 1 + 2**17 // (self.n_particles * len(self._edges) + self.n_states * self.n_actions)
+        return 1 + 2**16 // (self.n_particles * len(self._edges) + self.n_states * self.n_actions)
 
     def _draw(self, laws: Floats, rng: np.random.Generator) -> Crowds:
         return self._scatter(draw_counts(laws, self.n_particles, rng), rng)
