@@ -1,6 +1,8 @@
 import contextlib
 import csv
+import functools
 import json
+import signal
 import subprocess
 import sys
 
@@ -65,6 +67,15 @@ def test_a_sweep_keeps_a_table_that_is_not_its_own(tmp_path):
     (tmp_path / "sweep.csv").write_text("mine")
     assert "not from mfrl" in mfrl_command("sweep", write_experiment(tmp_path), "--out", tmp_path).stderr
     assert (tmp_path / "sweep.csv").read_text() == "mine"
+
+
+def test_ctrl_c_ends_a_sweep_and_its_runs(tmp_path):
+    config = write_experiment(tmp_path, f"Path({str(tmp_path / 'began')!r}).touch(); time.sleep(1000)")
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job ignores it.
+    with start_command("sweep", config, "--out", tmp_path / "out", "--seeds", 3, preexec_fn=heed) as sweep:
+        wait_until((tmp_path / "began").exists)
+        sweep.send_signal(signal.SIGINT)
+        assert sweep.wait(timeout=60) == 130
 
 
 def test_a_cluster_needs_no_shared_disk_and_survives_a_killed_worker(tmp_path):

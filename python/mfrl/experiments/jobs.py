@@ -23,13 +23,18 @@ class Job:
     version: str
 
 
-def run_here(config: Path, folder: Path, cwd: Path | None = None) -> str | None:
-    """Goes on with the run in `folder`, on one thread. Returns why it failed, or None."""
+def run_here(
+    config: Path, folder: Path, cwd: Path | None = None, lifeline: int = subprocess.PIPE
+) -> str | None:
+    """Goes on with the run in `folder`, on one thread. Returns why it failed, or None.
+
+    The run ends early if the pipe that `lifeline` reads is closed, as it is when this process dies.
+    """
     command = [sys.executable, "-P", "-m", __name__, str(config), str(folder)]
     environment = os.environ | {"MFRL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryFile() as log:
         with subprocess.Popen(
-            command, cwd=cwd, env=environment, stdin=subprocess.PIPE, stdout=log, stderr=log
+            command, cwd=cwd, env=environment, stdin=lifeline, stdout=log, stderr=log
         ) as process:
             if (status := process.wait()) == 0:
                 return None
@@ -54,7 +59,7 @@ def run_remotely(job: Job) -> str | dict[str, bytes]:
 
 
 def _end_with_parent() -> None:
-    os.read(0, 1)  # Returns when the pipe closes, even if the parent was killed.
+    os.read(0, 1)
     os._exit(1)
 
 

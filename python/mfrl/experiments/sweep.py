@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import math
+import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -114,13 +115,17 @@ def run_sweep(
 
 
 def _locally(runs: Sequence[SweepRun], workers: int | None) -> Iterator[tuple[SweepRun, str | None]]:
-    pool = ThreadPoolExecutor(workers or usable_cores())
+    pool, (lifeline, held) = ThreadPoolExecutor(workers or usable_cores()), os.pipe()
     try:
-        futures = {pool.submit(run_here, run.folder / "config.toml", run.folder): run for run in runs}
+        futures = {
+            pool.submit(run_here, run.folder / "config.toml", run.folder, None, lifeline): run for run in runs
+        }
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        os.close(held)  # After Ctrl-C, this ends the runs that are under way.
+        pool.shutdown(cancel_futures=True)
+        os.close(lifeline)
 
 
 def _on_cluster(runs: Sequence[SweepRun], address: str) -> Iterator[tuple[SweepRun, str | None]]:
