@@ -36,7 +36,7 @@ def peak_memory(code: str) -> int:
 
 def least_time(call: Callable[[], object]) -> float:
     times: list[float] = []
-    while sum(times) < 1 or (len(times) < 3 and sum(times) < 4):
+    while sum(times) < 0.5 or (len(times) < 3 and sum(times) < 2):
         began = time.perf_counter()
         call()
         times.append(time.perf_counter() - began)

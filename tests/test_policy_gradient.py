@@ -43,6 +43,7 @@ def black_box(model, horizon=30):
 
 @pytest.mark.parametrize("n_agents", [None, 10])
 @pytest.mark.parametrize(("gradient", "bound"), [("one_point", 1e-2), ("two_point", 1e-4)])
+@pytest.mark.heavy
 def test_the_published_settings(gradient, bound, n_agents):
     model = scalar_lq()
     runs = [
@@ -55,6 +56,7 @@ def test_the_published_settings(gradient, bound, n_agents):
 @pytest.mark.parametrize(
     ("seed", "radius", "scale"), [(0, 0.8, 1), (1, 0.95, 1e-12), (2, 0.5, 1e9), (3, 0.9, 1), (8, 1.2, 1)]
 )
+@pytest.mark.heavy
 def test_defaults_on_random_models(seed, radius, scale):
     model = random_lq(seed, radius, scale)
     assert gap(model, mfrl.policy_gradient(model, seed=0)) < 1e-3

@@ -12,6 +12,7 @@ SCHEMES = ["sync_full", *SAMPLED]
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.heavy
 def test_defaults_come_near_dynamic_programming(scheme):
     model = epidemic()
     best = true_costs(model, mfrl.value_iteration(model, 100).policy, horizon=300).mean()
@@ -75,6 +76,7 @@ def test_every_scheme_converges_to_the_exact_table(scheme, noise, horizon, proje
 
 @pytest.mark.parametrize("scheme", SAMPLED)
 @pytest.mark.parametrize("kind", ["black box", "agents"])
+@pytest.mark.heavy
 def test_sampled_schemes_learn_without_a_model(scheme, kind):
     if kind == "black box":
         model = random_model(noise="iid", discount=0.6)
