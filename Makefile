@@ -8,7 +8,8 @@ BUILD_REQUIRES := import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb
 # Editable, and built with the environment's own tools, so that a rebuild compiles only what changed.
 INSTALL := PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation -Cbuild-dir=$(VENV)/build \
 	-Ccmake.define.MFRL_WERROR=$(WERROR) -Ccmake.define.MFRL_SANITIZE=$(SANITIZE) --editable
-TEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(ARGS)
+# The two extensions are tested side by side, a core each. The tests of threads set their own number.
+TEST := MFRL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(ARGS)
 
 .PHONY: demo test test-fastest test-baseline lint format bench scaling quality wheel asan ubsan tsan sanitized clean
 
@@ -16,7 +17,7 @@ demo: $(VENV)/.built
 	$(BIN)/mfrl run epidemic --progress
 
 test: $(VENV)/.extra-test
-	$(MAKE) -j2 test-fastest test-baseline
+	$(MAKE) -j2 --output-sync test-fastest test-baseline
 
 test-fastest:
 	$(TEST)

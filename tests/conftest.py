@@ -1,3 +1,5 @@
+import os
+
 import hypothesis
 import matplotlib
 import pytest
@@ -12,5 +14,5 @@ hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def two_threads():
-    mfrl.set_num_threads(2)
+def default_threads():
+    mfrl.set_num_threads(int(os.environ.get("MFRL_NUM_THREADS") or 2))

@@ -60,6 +60,7 @@ def test_threads_never_change_a_bit(on_one_thread, threads):
 
 
 def test_calls_from_several_python_threads_at_once(on_one_thread):
+    mfrl.set_num_threads(2)
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(digest, np.repeat(range(len(JOBS)), 2))) == np.repeat(on_one_thread, 2).tolist()
 
@@ -67,6 +68,7 @@ def test_calls_from_several_python_threads_at_once(on_one_thread):
 @pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_the_same_bits_after_fork(on_one_thread):
+    mfrl.set_num_threads(2)
     digest(0)  # Starts the pool's threads, which a child does not inherit.
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.map_async(digest, range(len(JOBS))).get(timeout=120) == on_one_thread
@@ -99,6 +101,7 @@ def test_ctrl_c_stops_a_call_that_would_take_days(endless):
     before = signal.signal(
         signal.SIGINT, signal.default_int_handler
     )  # A background job starts with it ignored.
+    mfrl.set_num_threads(2)
     began = time.monotonic()
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
