@@ -20,7 +20,7 @@ from mfrl.solvers.loop import Arrays
 from mfrl.storage.archive import read_archive, write_archive
 from mfrl.support.files import UNFINISHED, write_file
 
-# It is written first and removed last, so a folder with any of a run's files has it.
+# It is written first and never removed, so a folder with any of a run's files has it.
 MARKER = "run.json"
 SUMMARY, REPORT = "summary.json", "report.html"
 _CHECKPOINT_SECONDS = 2.0

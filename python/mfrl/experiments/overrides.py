@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from mfrl.experiments.methods import arguments_of
-from mfrl.experiments.schema import respelled
+from mfrl.experiments.schema import Config, respelled
 from mfrl.experiments.source import InputError, Place, Source, spelling
 from mfrl.support.checks import suggest
 
@@ -51,13 +51,13 @@ def override(source: Source, raw: dict[str, Any], key: str, value: Any, option: 
         # In model.args, A and a may both be valid.
         table[same[0] if same and last not in table and len(str(last)) > 1 else last] = value
         source.overrides[place] = source.overrides[(*place[:-1], spelling(last))] = option
-        if place[0] not in ("seed", "repeats", "model", "solver", "evaluate", "report"):
+        if place[0] not in Config.model_fields:
             raise InputError(f"{option}: {_whole_key_hint(raw, str(place[0]))}")
     return raw
 
 
 def _whole_key_hint(raw: dict[str, Any], typed: str) -> str:
-    keys = ["seed", "repeats", "model", "solver", "evaluate", "report"]
+    keys = Config.model_fields
     solver_keys = {name for solver in raw.get("solver", []) for name in arguments_of(solver["method"])}
     if typed in solver_keys:
         return f"there is no key {typed!r} at the top. Did you mean 'solver.{typed}'?"
