@@ -34,7 +34,7 @@ def test_any_table_round_trips(tmp_path_factory, n_states, n_actions, noise, hor
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", sorted(SAVED.glob("format-*")), ids=lambda folder: folder.name)
 def test_files_of_every_released_format_open(folder, kind):
     found = behaviour(mfrl.load(folder / f"{kind}.npz"))
     for name, expected in json.loads((folder / "expected.json").read_text())[kind].items():
