@@ -12,8 +12,8 @@ import numpy as np
 import mfrl
 from mfrl._core import native
 from mfrl.policies.neural import Network, network_sizes, parameter_count
-from mfrl.solvers.ddpg_experience import row_width
-from mfrl.solvers.tables import Discretisation, Tables
+from mfrl.solvers.neural.experience import row_width
+from mfrl.solvers.tabular.tables import Discretisation, Tables
 
 Call = Callable[[], Any]
 

@@ -4,21 +4,21 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from mfrl import linalg, models
+from mfrl import _moved, linalg, models
 from mfrl.evaluation.evaluate import evaluate
 from mfrl.evaluation.simulate import simulate
 from mfrl.problems.finite import FiniteModel
-from mfrl.problems.lq import LQModel, LQSimulator
+from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.problems.noise import IIDNoise, MarkovNoise
 from mfrl.problems.particles import ParticleModel
 from mfrl.problems.rates import euler_step
 from mfrl.problems.simulator import Simulator
 from mfrl.simplex import SimplexGrid
-from mfrl.solvers.ddpg import ddpg
-from mfrl.solvers.policy_gradient import policy_gradient
-from mfrl.solvers.pontryagin import pontryagin
-from mfrl.solvers.q_learning import q_learning
-from mfrl.solvers.value_iteration import value_iteration
+from mfrl.solvers.lq.policy_gradient import policy_gradient
+from mfrl.solvers.neural.ddpg import ddpg
+from mfrl.solvers.planning.pontryagin import pontryagin
+from mfrl.solvers.tabular.q_learning import q_learning
+from mfrl.solvers.tabular.value_iteration import value_iteration
 from mfrl.storage.solutions import load, save
 from mfrl.support.errors import DivergenceError, TooLargeError
 from mfrl.support.runtime import build_info, set_num_threads
@@ -49,6 +49,8 @@ __all__ = [
     "simulate",
     "value_iteration",
 ]
+
+_moved.keep_old_names()
 
 if TYPE_CHECKING:
     from mfrl import gym as gym

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mfrl.experiments.source import InputError
+from mfrl.experiments.config.source import InputError
 from mfrl.support.runtime import build_info
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def _short_errors(on_interrupt: str = "") -> Iterator[None]:
 
 
 def _changes(settings: list[str] | None) -> list["Change"]:
-    from mfrl.experiments.overrides import parse_value, split_assignment
+    from mfrl.experiments.config.overrides import parse_value, split_assignment
 
     pairs = (split_assignment("--set", setting) for setting in settings or ())
     return [(key, parse_value(text), f"--set {key}={text}") for key, text in pairs]
@@ -88,8 +88,8 @@ def run(
     with _short_errors("Add --resume to go on."):
         from mfrl.experiments.experiment import Experiment, find_config
         from mfrl.experiments.folder import REPORT, default_folder
+        from mfrl.experiments.report.wording import cost_listing, warnings_of
         from mfrl.experiments.runner import run_experiment
-        from mfrl.experiments.tables import cost_table, warnings_of
 
         if resume and overwrite:
             raise InputError("--resume and --overwrite contradict each other; pass one")
@@ -104,7 +104,7 @@ def run(
             flush=True,
         )
         summary = run_experiment(experiment, folder, resume=resume, overwrite=overwrite, progress=progress)
-        print(f"\n{cost_table(summary)}\n\nReport: {folder / REPORT}", flush=True)
+        print(f"\n{cost_listing(summary)}\n\nReport: {folder / REPORT}", flush=True)
         _warn(*warnings_of(summary))
     raise typer.Exit(bool(summary["diverged"]))
 
@@ -136,8 +136,8 @@ def sweep(
     with _short_errors("The same command goes on."):
         from mfrl.experiments.experiment import find_config
         from mfrl.experiments.folder import claim_sweep, locked, read_summary
-        from mfrl.experiments.sweep import parse_variation, plan_sweep, run_sweep
-        from mfrl.experiments.tables import warnings_of
+        from mfrl.experiments.report.wording import warnings_of
+        from mfrl.experiments.sweep.runs import parse_variation, plan_sweep, run_sweep
 
         path = find_config(config)
         folder = out or Path("runs", f"{path.stem}-sweep")
@@ -147,7 +147,7 @@ def sweep(
         with locked(folder):
             claim_sweep(folder)
             skipped = run_sweep(runs, workers, scheduler, progress)
-            from mfrl.experiments.sweep_results import write_results
+            from mfrl.experiments.sweep.results import write_results
 
             print(write_results(runs, folder))
         failed = [run for run in runs if run.failure is not None]
@@ -166,8 +166,8 @@ def sweep(
 def list_names() -> None:
     """Shows the presets, models and solvers."""
     from mfrl import models
+    from mfrl.experiments.config.methods import METHODS
     from mfrl.experiments.experiment import PRESETS
-    from mfrl.experiments.methods import METHODS
 
     sections = {
         "Presets": {name: path.read_text(encoding="utf-8").lstrip("# ") for name, path in PRESETS.items()},

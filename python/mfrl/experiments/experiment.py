@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from mfrl.experiments.model_table import find_model_file, read_builder, read_files
-from mfrl.experiments.overrides import override
-from mfrl.experiments.schema import validated
-from mfrl.experiments.solver_table import Solver, read_solver
-from mfrl.experiments.source import InputError, Place, Source, spelling
+from mfrl.experiments.config.model_section import find_model_file, read_builder, read_files
+from mfrl.experiments.config.overrides import override
+from mfrl.experiments.config.schema import validated
+from mfrl.experiments.config.solver_section import Solver, read_solver
+from mfrl.experiments.config.source import InputError, Place, Source, spelling
 from mfrl.problems.base import FiniteProblem
-from mfrl.problems.lq import LQModel, LQSimulator
+from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.support.checks import as_law, suggest
 from mfrl.support.memory import require_memory
 
@@ -108,7 +108,7 @@ class Experiment:
                 [as_law(f"starts[{i}]", law, problem.n_states) for i, law in enumerate(section.starts or ())]
             )
         with self.blaming(("evaluate", "horizon")):
-            plans = [table["horizon"] for table in config.solver if "horizon" in table]
+            plans = [entries["horizon"] for entries in config.solver if "horizon" in entries]
             section.horizon = problem._run_length(section.horizon or next(iter(plans), None))
         with self.blaming(("evaluate", "n_agents")):
             for n_agents in section.n_agents:
@@ -119,6 +119,8 @@ class Experiment:
 
     def _prepare_solvers(self) -> None:
         self.solvers: list[Solver] = []
-        for index, table in enumerate(self.config.solver):
-            with self.blaming(("solver", index), table):
-                self.solvers.append(read_solver(table, self.config, self.problem, self._build, self.solvers))
+        for index, entries in enumerate(self.config.solver):
+            with self.blaming(("solver", index), entries):
+                self.solvers.append(
+                    read_solver(entries, self.config, self.problem, self._build, self.solvers)
+                )

@@ -13,9 +13,9 @@ from typing import Any
 
 import tomli_w
 
+from mfrl.experiments.config.schema import FIGURES
+from mfrl.experiments.config.source import InputError
 from mfrl.experiments.experiment import Experiment
-from mfrl.experiments.schema import FIGURES
-from mfrl.experiments.source import InputError
 from mfrl.solvers.loop import Arrays
 from mfrl.storage.archive import read_archive, write_archive
 from mfrl.support.files import UNFINISHED, write_file

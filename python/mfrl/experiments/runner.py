@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import REPORT, SUMMARY, CheckpointFile, claim, locked, read_summary, reading
-from mfrl.experiments.solver_table import Solver
 from mfrl.experiments.verdict import judge
 from mfrl.solvers.loop import Arrays, checkpointing
-from mfrl.solvers.pontryagin import OpenLoopSolution
+from mfrl.solvers.planning.pontryagin import OpenLoopSolution
 from mfrl.storage.solutions import load, save
 from mfrl.support.errors import DivergenceError
 from mfrl.support.files import write_csv, write_file
@@ -50,7 +50,7 @@ def run_experiment(
             _write_summary(folder, summary, experiment.solvers, noted[:1])
         summary = read_summary(folder)
         if report and not (folder / REPORT).exists():
-            from mfrl.experiments.report import write_report  # Matplotlib is slow to import.
+            from mfrl.experiments.report.page import write_report  # Matplotlib is slow to import.
 
             with experiment.blaming(("report",)), _noting():
                 write_report(experiment, solutions, summary, folder)

@@ -11,13 +11,13 @@ import numpy as np
 from mfrl.evaluation.constant import best_constant_control, searches_every_control
 from mfrl.evaluation.evaluate import Estimate, evaluate, sample_mean
 from mfrl.evaluation.rollout import sized
+from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
-from mfrl.experiments.solver_table import Solver
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.finite import FiniteModel
-from mfrl.problems.lq import LQModel, LQSimulator
+from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.problems.particles import ParticleModel
-from mfrl.solvers.lq_gradients import black_box_sampler
+from mfrl.solvers.lq.gradients import black_box_sampler
 from mfrl.support.checks import Floats
 from mfrl.support.progress import progress_bar
 from mfrl.support.seeds import draw_key, stream

@@ -1,6 +1,6 @@
 """The smallest linear-quadratic problem."""
 
-from mfrl.problems.lq import LQModel
+from mfrl.problems.lq.model import LQModel
 from mfrl.support.checks import as_flag
 
 

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mfrl.plots.axes import axes, plain
-from mfrl.problems.lq import LQModel
-from mfrl.solvers.policy_gradient import GainSolution
+from mfrl.problems.lq.model import LQModel
+from mfrl.solvers.lq.policy_gradient import GainSolution
 from mfrl.support.checks import Floats, as_choice
 
 # In the order in which one is picked by default.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mfrl.evaluation.rollout import Trajectories
 from mfrl.plots.axes import axes, colours, name_states, plain
-from mfrl.solvers.pontryagin import OpenLoopSolution
+from mfrl.solvers.planning.pontryagin import OpenLoopSolution
 from mfrl.support.checks import as_floats, as_law, as_names, normalised
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfrl.policies.neural import ACTIVATIONS, Network, network_sizes, parameter_count
-from mfrl.problems.lq import LQSolution
+from mfrl.problems.lq.model import LQSolution
 from mfrl.problems.spec import Spec
 from mfrl.simplex import PROJECTIONS, SimplexGrid
 from mfrl.solvers.loop import Arrays
-from mfrl.solvers.neural_solution import CriticUnits, NeuralSolution
-from mfrl.solvers.policy_gradient import GainSolution
-from mfrl.solvers.pontryagin import OpenLoopSolution
-from mfrl.solvers.table_solution import TableSolution
+from mfrl.solvers.lq.policy_gradient import GainSolution
+from mfrl.solvers.neural.solution import CriticUnits, NeuralSolution
+from mfrl.solvers.planning.pontryagin import OpenLoopSolution
+from mfrl.solvers.tabular.solution import TableSolution
 from mfrl.storage.archive import read_archive, write_archive
 from mfrl.support.checks import as_choice, as_count, as_flag, as_names, as_number
 

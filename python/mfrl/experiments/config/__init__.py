@@ -1,0 +1,1 @@
+"""From TOML text to checked models and solver calls."""

@@ -1,0 +1,31 @@
+"""The solvers that a config can name."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from mfrl.problems.lq.model import LQModel, LQSolution
+from mfrl.solvers.dry_run import arguments_checked
+from mfrl.solvers.lq.policy_gradient import policy_gradient
+from mfrl.solvers.neural.ddpg import ddpg
+from mfrl.solvers.planning.pontryagin import pontryagin
+from mfrl.solvers.tabular.q_learning import q_learning
+from mfrl.solvers.tabular.value_iteration import value_iteration
+
+
+def riccati(model: LQModel) -> LQSolution:
+    """Solves an LQ model exactly."""
+    if not isinstance(model, LQModel):
+        raise TypeError(f"riccati needs an LQModel, not {type(model).__name__}")
+    arguments_checked()
+    return model.solve()
+
+
+_SOLVERS: list[Callable[..., Any]] = [value_iteration, q_learning, ddpg, pontryagin, policy_gradient, riccati]
+METHODS = {solver.__name__: solver for solver in _SOLVERS}
+
+
+def arguments_of(method: str) -> dict[str, inspect.Parameter]:
+    """Those that a config can give."""
+    _, *parameters = inspect.signature(METHODS[method]).parameters.values()
+    return {each.name: each for each in parameters if each.name not in ("callback", "progress")}

@@ -1,0 +1,63 @@
+"""Turns the [model] section into the function that builds the model."""
+
+import inspect
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mfrl import models
+from mfrl.experiments.config.model_file import ModelFile
+from mfrl.experiments.config.schema import ModelSection, as_wanted, choose, with_valid_keys
+from mfrl.experiments.config.source import Source
+from mfrl.support.checks import suggest
+
+_NAME, _ARGS = ("model", "name"), ("model", "args")
+
+
+def find_model_file(source: Source, section: ModelSection) -> ModelFile | None:
+    """None for a ready-made model."""
+    if ".py" not in section.name and ":" not in section.name:
+        return None
+    path = source.path.parent / section.name.rsplit(":", 1)[0].strip().replace("\\", "/")
+    if not path.is_file():
+        hint = suggest(path.name, [each.name for each in path.parent.glob("*.py")])
+        raise source.error(_NAME, f"there is no file {path}; paths start at the config. {hint}")
+    return ModelFile(path)
+
+
+def read_builder(source: Source, section: ModelSection, file: ModelFile | None) -> partial[Any]:
+    """Also puts the section's name and arguments into their valid spelling."""
+    if file is None:
+        section.name = choose(source, _NAME, "model", section.name, models.__all__)
+        build = getattr(models, section.name)
+    else:
+        functions, typed = (
+            file.functions(),
+            section.name.rsplit(":", 1)[1] if ":" in section.name else "build",
+        )
+        name = choose(source, _NAME, "model-building function", typed, functions)
+        section.name, build = f"{file.path.name}:{name}", functions[name]
+    parameters = inspect.signature(build).parameters
+    is_open = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    section.args = with_valid_keys(source, _ARGS, section.args, section.args if is_open else parameters)
+    for key in section.args.keys() & parameters:
+        default, value = parameters[key].default, section.args[key]
+        if isinstance(default, int | float) and isinstance(value, str):
+            wanted = "true or false" if isinstance(default, bool) else "a number"
+            raise source.error((*_ARGS, key), f"it must be {wanted}, not the text {value!r}")
+        section.args[key] = as_wanted(parameters[key], value)
+    return partial(build, **section.args)
+
+
+def read_files(source: Source, section: ModelSection, file: ModelFile | None) -> dict[str, bytes]:
+    """The model's code and data, by their paths from the model file's folder."""
+    if file is None:
+        return {}
+    folder = file.path.parent
+    for name in section.files:
+        if not (folder / name).is_file() or Path(name).is_absolute() or ".." in Path(name).parts:
+            raise source.error(
+                ("model", "files"), f"{name!r} must be the relative path of a file in {folder}"
+            )
+    paths = [*file.sources(), *(folder / name for name in section.files)]
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}

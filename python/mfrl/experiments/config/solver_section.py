@@ -1,0 +1,94 @@
+"""Turns a [[solver]] section into the calls that it stands for."""
+
+import inspect
+import itertools
+import re
+import warnings
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from mfrl.experiments.config.methods import METHODS, arguments_of
+from mfrl.experiments.config.schema import Config, as_wanted
+from mfrl.problems.base import FiniteProblem
+from mfrl.solvers.dry_run import dry_run
+from mfrl.solvers.lq.policy_gradient import SAMPLED_GRADIENTS
+from mfrl.support.checks import as_count
+
+
+@dataclass(frozen=True)
+class Solver:
+    """It has several `calls` if it plans from each start, or is repeated."""
+
+    label: str
+    method: str
+    stem: str  # Of its files' names.
+    calls: list[partial[Any]]
+    plans_each_start: bool
+    ignores_noise: bool
+
+    @property
+    def stems(self) -> list[str]:
+        return [self.stem + (f".{i + 1}" if i else "") for i in range(len(self.calls))]
+
+
+def read_solver(
+    section: dict[str, Any], config: Config, problem: object, build: partial[Any], earlier: Sequence[Solver]
+) -> Solver:
+    """Checks the section's arguments without doing the work, and fills its defaults in."""
+    label = section["label"] = _label(section, config, earlier)
+    method, given, trained_on = section["method"], _arguments(section), problem
+    variations: list[dict[str, Any]] = [{}]
+    if "seed" in arguments_of(method):
+        first = config.repeats * as_count(
+            "seed", given.get("seed", config.seed), 0
+        )  # So that seeds share no run.
+        is_sampled = given.get("gradient") in (None, *SAMPLED_GRADIENTS)
+        variations = [{"seed": first + i} for i in range(config.repeats if is_sampled else 1)]
+    if method == "pontryagin":
+        if not isinstance(problem, FiniteProblem):
+            raise TypeError(f"pontryagin needs a FiniteModel, not {type(problem).__name__}")
+        if problem.common_noise is not None and "common_noise" in inspect.signature(build).parameters:
+            trained_on = build(common_noise=False)
+        if as_count("horizon", given.setdefault("horizon", config.evaluate.horizon)) < (
+            config.evaluate.horizon or 0
+        ):
+            raise ValueError(
+                f"horizon is shorter than the {config.evaluate.horizon} steps of evaluate.horizon"
+            )
+        if "mu0" not in given:
+            variations = [{"mu0": start} for start in config.evaluate.starts or ()]
+    calls = [partial(METHODS[method], trained_on, **(given | each)) for each in variations]
+    with warnings.catch_warnings(action="ignore"):  # The real run gives them.
+        dry_run(calls[0])
+    stem = re.sub(r"[^a-z0-9_]+", "-", label.lower())[:60].strip("-") or "solver"
+    stem = _first_free(stem, "-", ["results", *(solver.stem for solver in earlier)])
+    return Solver(label, method, stem, calls, "mu0" in variations[0], trained_on is not problem)
+
+
+def _arguments(section: dict[str, Any]) -> dict[str, Any]:
+    parameters = arguments_of(section["method"])
+    for name, parameter in parameters.items():
+        default = parameter.default
+        if name in section:
+            section[name] = as_wanted(parameter, section[name])
+        elif default is parameter.empty and name != "mu0":
+            raise ValueError(f"{section['method']} needs {name}")
+        elif default not in (None, parameter.empty):
+            section[name] = list(default) if isinstance(default, tuple) else default
+    return {name: section[name] for name in parameters if name in section}
+
+
+def _label(section: dict[str, Any], config: Config, earlier: Sequence[Solver]) -> str:
+    if "label" not in section:
+        return _first_free(section["method"], " ", [other.get("label") for other in config.solver])
+    label = section["label"]
+    if not isinstance(label, str) or not label.strip() or any(label == solver.label for solver in earlier):
+        raise ValueError(f"label must be text that no other solver has, not {label!r}")
+    return label
+
+
+def _first_free(name: str, separator: str, taken: Container[object]) -> str:
+    numbered = (f"{name}{separator}{number}" for number in itertools.count(2))
+    return next(free for free in itertools.chain([name], numbered) if free not in taken)

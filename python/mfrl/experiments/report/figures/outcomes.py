@@ -1,0 +1,90 @@
+"""How the solvers did."""
+
+import numpy as np
+
+from mfrl import plots
+from mfrl.experiments.report.figures.layout import (
+    MOST_STARTS,
+    Drawn,
+    FinishedRun,
+    panel_grid,
+    title,
+    wrapped_panels,
+)
+from mfrl.experiments.report.wording import grouped, show_population, show_start
+from mfrl.plots.axes import colours, plain
+from mfrl.plots.curves import LQ_QUANTITIES
+from mfrl.problems.lq.model import LQModel
+
+
+def costs(run: FinishedRun) -> Drawn:
+    starts, names = grouped(run.summary["results"], "start")[:MOST_STARTS], run.summary["names"]
+    figure, grid = wrapped_panels(len(starts), 4, width=2.7 if len(starts) > 2 else 5.5, height=3)
+    for number, (ax, rows) in enumerate(zip(grid, starts, strict=True), 1):
+        solvers = grouped(rows, "solver")
+        bars = [(same[0]["solver"], [(row["cost"], row["stderr"]) for row in same]) for same in solvers]
+        bars.append((names["constant"], [(row["constant"], 0) for row in solvers[0]]))
+        places, width = np.arange(len(solvers[0])), 0.8 / len(bars)
+        for i, ((label, pairs), colour) in enumerate(zip(bars, [*colours(len(solvers)), "0.7"], strict=True)):
+            costs, errors = np.array(pairs, float).T
+            ax.bar(
+                places + (i + 0.5) * width - 0.4,
+                costs,
+                width,
+                yerr=errors,
+                color=colour,
+                label=plain(label),
+            )
+        if rows[0]["benchmark"] is not None:
+            ax.hlines(rows[0]["benchmark"], -0.45, 0.45, "black", "--", label=names["benchmark"])
+        ax.set_xticks(
+            places,
+            [show_population(run.summary, row["n_agents"]).replace(" ", "\n") for row in solvers[0]],
+        )
+        if (law := rows[0]["start"]) is not None:
+            title(ax, f"from {show_start(law, number)}")
+    grid[0].set_ylabel("true cost")
+    figure.legend(
+        *grid[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=2 if len(starts) < 3 else 4,
+        frameon=False,
+    )
+    return figure, "True costs, with their standard errors. Lower is better."
+
+
+def training(run: FinishedRun) -> Drawn:
+    problem = run.experiment.problem
+    trained = [
+        solver
+        for solver in run.experiment.solvers
+        if len(getattr(run.solutions[solver.label][0], "history", {})) > 1
+    ]
+    if not trained:
+        return None
+    if isinstance(problem, LQModel) and run.summary["results"][0]["benchmark"] is not None:
+        figure, grid = panel_grid(2, 3, 3.6, 2.8)
+        for ax, quantity in zip(grid.flat, LQ_QUANTITIES, strict=False):
+            for solver in trained:
+                plots.lq_convergence(
+                    problem,
+                    run.solutions[solver.label],
+                    quantity,
+                    n_agents=solver.calls[0].keywords.get("n_agents"),
+                    label=solver.label,
+                    ax=ax,
+                )
+            ax.get_legend().remove()
+        grid[1, 2].legend(*grid[0, 0].get_legend_handles_labels(), loc="center", frameon=False)
+        grid[1, 2].set_axis_off()
+        return (
+            figure,
+            "Mean and range over the repeats, each for the population it trained on. Dashed: the optima.",
+        )
+    trained = [solver for solver in trained if not solver.plans_each_start] or trained
+    figure, shown = wrapped_panels(len(trained), width=3.6)
+    for ax, solver in zip(shown, trained, strict=True):
+        title(plots.training_curve(run.solutions[solver.label][0], ax=ax), solver.label)
+        if solver.method == "value_iteration" and getattr(problem, "horizon", None):
+            ax.set_xlabel("steps to go")
+    return figure, "Training curves."

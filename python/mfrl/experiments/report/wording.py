@@ -1,0 +1,113 @@
+"""A summary in words and cells, for the terminal and the report alike."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The first `names` columns name a row, and the others hold numbers."""
+
+    header: list[str]
+    rows: list[list[str]]
+    names: int = 2
+
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        return "\n".join(
+            "  ".join(
+                cell.ljust(width) if i < self.names else cell.rjust(width)
+                for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in (self.header, *self.rows)
+        )
+
+
+def show_cost(cost: float | None, stderr: float = 0) -> str:
+    if cost is None:
+        return "inf"
+    return f"{cost:#.5g}".rstrip(".") + (
+        f" ± {float(f'{stderr:.2g}'):g}" if stderr > 1e-12 * abs(cost) else ""
+    )
+
+
+def show_law(law: Sequence[float] | None) -> str:
+    if law is None:
+        return "the model's"
+    return "(" + ", ".join([f"{share:.3g}" for share in law[:11]] + ["…"] * (len(law) > 11)) + ")"
+
+
+def show_start(law: Sequence[float] | None, number: int) -> str:
+    return show_law(law) if law is None or len(law) <= 4 else f"start {number}"
+
+
+def show_population(summary: Mapping[str, Any], n_agents: int | None) -> str:
+    return summary["names"]["population"] if n_agents is None else f"{n_agents:,} agent{'s' * (n_agents > 1)}"
+
+
+def grouped(rows: Iterable[Mapping[str, Any]], *keys: str) -> list[list[Mapping[str, Any]]]:
+    """In the order in which the groups first appear."""
+    groups: dict[str, list[Mapping[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault(repr([row[key] for key in keys]), []).append(row)
+    return list(groups.values())
+
+
+def cost_listing(summary: Mapping[str, Any]) -> Listing:
+    """A row per start, population and policy."""
+    results, names = summary["results"], summary["names"]
+    shown = {
+        key: names.get(key, "own estimate")
+        for key in ("benchmark", "estimate")
+        if any(row[key] is not None for row in results)
+    }
+    has_starts, rows = results[0]["start"] is not None, []
+    for number, same_start in enumerate(grouped(results, "start"), 1):
+        start = show_start(same_start[0]["start"], number)
+        for group in grouped(same_start, "n_agents"):
+            for row in group:
+                first = row is group[0]
+                cells = [
+                    start * (row is same_start[0]),
+                    show_population(summary, row["n_agents"]) * first,
+                    row["solver"],
+                ]
+                cells += [show_cost(row["cost"], row["stderr"]), show_cost(row["constant"])]
+                cells += [
+                    "" if row[key] is None else _estimate(row) if key == "estimate" else show_cost(row[key])
+                    for key in shown
+                ]
+                rows.append(cells[not has_starts :])
+    header = ["start", "population", "policy", "true cost", names["constant"], *shown.values()]
+    return Listing(header[not has_starts :], rows, 2 + has_starts)
+
+
+def _estimate(row: Mapping[str, Any]) -> str:
+    other = f" (true {show_cost(row['estimate_truth'])})" * bool(row["estimate_truth"] != row["cost"])
+    return ("! " if row["disagrees"] else "") + show_cost(row["estimate"]) + other
+
+
+def warnings_of(summary: Mapping[str, Any]) -> list[str]:
+    messages = []
+    for rows in grouped((row for row in summary["results"] if row["disagrees"]), "solver"):
+        worst = max(rows, key=lambda row: abs(row["estimate"] - row["estimate_truth"]))
+        starts = f"{len(rows)} starts" if len(rows) > 1 else "one start"
+        messages.append(
+            f"{worst['solver']}: its own estimate and the true cost disagree from {starts}. From "
+            f"{show_law(worst['start'])} it expects {show_cost(worst['estimate'])}, and really costs "
+            f"{show_cost(worst['estimate_truth'])}. Trust the true cost; a longer run, or a table's finer grid, may "
+            "close the gap."
+        )
+    for rows in grouped(filter(_loses_to_constant, summary["results"]), "solver"):
+        messages.append(
+            f"{rows[0]['solver']}: from {show_law(rows[0]['start'])} it costs {show_cost(rows[0]['cost'])}, and "
+            f"a constant control only {show_cost(rows[0]['constant'])}."
+        )
+    return messages + list(summary["notes"])
+
+
+def _loses_to_constant(row: Mapping[str, Any]) -> bool:
+    if row["n_agents"] or None in (row["start"], row["cost"], row["constant"]):
+        return False
+    return bool(row["cost"] - row["constant"] > 0.05 * abs(row["cost"]) + 5 * row["stderr"])

@@ -1,0 +1,271 @@
+"""Linear-quadratic mean field control."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfrl._core import native
+from mfrl.problems.lq.half import Half
+from mfrl.problems.lq.matrices import as_matrix, as_positive, read_matrices, square_root
+from mfrl.support.checks import (
+    MOST_AGENTS,
+    Floats,
+    as_choice,
+    as_count,
+    as_finite,
+    as_number,
+    per_item,
+    require_function,
+)
+from mfrl.support.memory import require_memory
+from mfrl.support.seeds import Seed, draw_key
+
+_LAWS = ("gaussian", "uniform")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LQSolution:
+    """The optimal gains [l, d], their mean field cost, and the Riccati solutions [d, d] of the two halves."""
+
+    K: Floats
+    L: Floats
+    cost: float
+    P_deviation: Floats
+    P_mean: Floats
+
+    def __repr__(self) -> str:
+        return f"LQSolution(cost={self.cost:.6g}, gains of shape {self.K.shape})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LQPaths:
+    """One episode: `states` [T + 1, N, d], `means` [T + 1, d], `controls` [T, N, l] and undiscounted `costs` [T]."""
+
+    states: Floats
+    means: Floats
+    controls: Floats
+    costs: Floats
+
+    def __repr__(self) -> str:
+        return f"LQPaths({len(self.costs)} steps, {self.states.shape[1]} agents)"
+
+
+class LQModel:
+    """Agents with states X [d] and controls u [l]. A bar is the population's mean.
+
+        X' = A X + A_bar X̄ + B u + B_bar ū + noise + common noise
+        cost = (X-X̄)ᵀQ(X-X̄) + X̄ᵀ(Q+Q_bar)X̄ + (u-ū)ᵀR(u-ū) + ūᵀ(R+R_bar)ū
+        u = -K (X-X̄) - L X̄
+
+    X starts at `initial_mean` plus an own and a common random part. Laws are "gaussian" or "uniform".
+    A number stands for that multiple of the identity, and 0 for zeros of any shape.
+    In the methods, `n_agents=None` is the mean field.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        *,
+        discount: float,
+        A_bar: ArrayLike = 0,
+        B_bar: ArrayLike = 0,
+        Q_bar: ArrayLike = 0,
+        R_bar: ArrayLike = 0,
+        noise_cov: ArrayLike = 0,
+        common_noise_cov: ArrayLike = 0,
+        initial_cov: ArrayLike = 0,
+        common_initial_cov: ArrayLike = 0,
+        initial_mean: ArrayLike = 0,
+        noise_law: str = "gaussian",
+        initial_law: str = "gaussian",
+    ) -> None:
+        given = read_matrices(locals())
+        self.discount = as_number("discount", discount, 0, 1)
+        if self.discount == 1:
+            raise ValueError("discount must be under 1, as an LQ problem has no horizon")
+        self._uniform = (
+            as_choice("initial_law", initial_law, _LAWS) == "uniform",
+            as_choice("noise_law", noise_law, _LAWS) == "uniform",
+        )
+        self.state_dim, self.control_dim = given["B"].shape
+        self._mean = given["initial_mean"]
+        starts = [as_positive(name, given[name]) for name in ("initial_cov", "common_initial_cov")]
+        noises = [as_positive(name, given[name]) for name in ("noise_cov", "common_noise_cov")]
+        self._roots = [
+            np.stack([square_root(covariance) for covariance in pair]) for pair in (starts, noises)
+        ]
+        summed = {name: given[name] + given[f"{name}_bar"] for name in "ABQR"}
+        self._deviation_half = Half(
+            "K",
+            given["A"],
+            given["B"],
+            as_positive("Q", given["Q"]),
+            as_positive("R", given["R"], definite=True),
+            self.discount,
+            starts[0],
+            noises[0],
+        )
+        self._mean_half = Half(
+            "L",
+            summed["A"],
+            summed["B"],
+            as_positive("Q + Q_bar", summed["Q"]),
+            as_positive("R + R_bar", summed["R"], definite=True),
+            self.discount,
+            starts[1] + np.outer(self._mean, self._mean),
+            noises[1],
+        )
+
+    def __repr__(self) -> str:
+        return f"LQModel({self.state_dim} states, {self.control_dim} controls, discount={self.discount:g})"
+
+    def solve(self) -> LQSolution:
+        """The best stabilising gains. They are the same for any number of agents."""
+        (K, P_deviation), (L, P_mean) = self._deviation_half.optimum(), self._mean_half.optimum()
+        cost = np.vdot(P_deviation, self._deviation_half.weight) + np.vdot(P_mean, self._mean_half.weight)
+        return LQSolution(K, L, float(cost), P_deviation, P_mean)
+
+    def cost(
+        self, K: ArrayLike, L: ArrayLike, *, n_agents: int | None = None, horizon: int | None = None
+    ) -> float:
+        """The exact discounted cost. Without a horizon it is inf for gains that do not stabilise."""
+        gains, halves = as_gains(self, K, L), self._halves(n_agents)
+        if horizon is None:
+            return sum(half.cost(gains[at]) for at, half in halves.items())
+        return sum(half.cost_over(gains[at], as_count("horizon", horizon, 0)) for at, half in halves.items())
+
+    def gradient(self, K: ArrayLike, L: ArrayLike, *, n_agents: int | None = None) -> tuple[Floats, Floats]:
+        """The exact gradients (dK, dL) of `cost`."""
+        gains = as_gains(self, K, L)
+        gradients = np.zeros_like(gains)
+        for at, half in self._halves(n_agents).items():
+            gradients[at] = half.direction(gains[at], "exact")
+        return gradients[0], gradients[1]
+
+    def is_admissible(self, K: ArrayLike, L: ArrayLike) -> bool:
+        """Whether discount ‖F‖₂² < 1 for both closed loops F. The theory asks for it; stabilising is weaker."""
+        gains = as_gains(self, K, L)
+        return all(
+            np.linalg.norm(half.closed_loop(gains[at]), 2) < 1 for at, half in self._halves(None).items()
+        )
+
+    def sample_costs(
+        self,
+        K: ArrayLike,
+        L: ArrayLike,
+        *,
+        horizon: int,
+        episodes: int,
+        n_agents: int | None = None,
+        seed: Seed = None,
+    ) -> Floats:
+        """One discounted cost per episode, inf where it overflows. Gains are [l, d] or [episodes, l, d].
+
+        The mean field simulator follows one agent and the exact mean; the other averages N particles.
+        """
+        steps, count = as_count("horizon", horizon, 0), as_count("episodes", episodes, 0)
+        shape = (self.control_dim, self.state_dim)
+        given = {"K": as_finite("K", K), "L": as_finite("L", L)}
+        pair = {
+            name: gain if gain.ndim == 3 else as_matrix(name, gain, shape) for name, gain in given.items()
+        }
+        shared = all(gain.ndim == 2 for gain in pair.values())
+        require_memory(
+            f"{count:,} episodes", 8 * count * (1 if shared else 4 * math.prod(shape)), "Take fewer."
+        )
+        gains = np.stack(
+            [gain if shared else per_item(name, gain, count, shape) for name, gain in pair.items()], -3
+        )
+        return self._simulator().sample_costs(
+            gains, count, steps, self._particles(n_agents, count), draw_key(seed)
+        )
+
+    def simulate(
+        self, K: ArrayLike, L: ArrayLike, *, horizon: int, n_agents: int | None = None, seed: Seed = None
+    ) -> LQPaths:
+        """The particles' paths in one episode. The mean field has one particle, beside the exact mean."""
+        gains, steps, agents = (
+            as_gains(self, K, L),
+            as_count("horizon", horizon, 0),
+            self._particles(n_agents, 1),
+        )
+        size = 24 * (steps + 1) * max(agents, 1) * (self.state_dim + self.control_dim)
+        require_memory(
+            f"paths of {steps:,} steps", size, "Take fewer steps or agents; sample_costs keeps no paths."
+        )
+        deviations, means = self._simulator().sample_paths(gains, steps, agents, draw_key(seed))
+        own, common = deviations[:-1], means[:-1, None]
+        with np.errstate(over="ignore", invalid="ignore"):
+            costs = np.zeros(steps)
+            for part, half, gain in zip((own, common), self._halves(None).values(), gains, strict=True):
+                costs += np.einsum("tnd,tnd->t", part @ half.step_cost(gain), part) / part.shape[1]
+        if not (np.isfinite(costs).all() and np.isfinite(deviations[-1]).all() and np.isfinite(means).all()):
+            raise ValueError(
+                f"the paths overflow within horizon={steps} under these gains; shorten it, or stabilise them"
+            )
+        return LQPaths(deviations + means[:, None], means, -own @ gains[0].T - common @ gains[1].T, costs)
+
+    def _halves(self, n_agents: int | None) -> dict[int, Half]:
+        """The halves that count, by the index of their gain. A share 1/N of the agents' own noise is in the mean."""
+        own, mean = self._deviation_half, self._mean_half
+        if n_agents is None:
+            return {0: own, 1: mean}
+        share = 1 / as_count("n_agents", n_agents, high=MOST_AGENTS)
+        mean = replace(mean, initial=mean.initial + share * own.initial, noise=mean.noise + share * own.noise)
+        own = replace(own, initial=(1 - share) * own.initial, noise=(1 - share) * own.noise)
+        return {1: mean} if share == 1 else {0: own, 1: mean}
+
+    def _particles(self, n_agents: int | None, episodes: int) -> int:
+        """The simulator's number of agents, with 0 for the mean field, once they are known to fit."""
+        agents = 0 if n_agents is None else as_count("n_agents", n_agents, high=MOST_AGENTS)
+        size = 8 * self.state_dim * (agents + 16 * self.state_dim) * min(episodes, native.thread_count())
+        require_memory(
+            f"{agents:,} particles a thread", size, "Take fewer agents; cost is exact for any number."
+        )
+        return agents
+
+    def _simulator(self) -> native.LQSystem:
+        a, b, q, r = (
+            np.stack([getattr(half, name) for half in self._halves(None).values()]) for name in "ABQR"
+        )
+        return native.LQSystem(
+            a, b, q, r, self._roots[0], self._roots[1], self._mean, self.discount, *self._uniform
+        )
+
+
+class LQSimulator:
+    """A black box: `sample_costs(K [M, l, d], L [M, l, d], rng) -> [M]`, one sampled cost per pair of gains.
+
+    The two-point gradient calls it twice with equal generators, so take all randomness from `rng`.
+    """
+
+    def __init__(
+        self,
+        sample_costs: Callable[[Floats, Floats, np.random.Generator], ArrayLike],
+        *,
+        state_dim: int,
+        control_dim: int,
+    ) -> None:
+        require_function("sample_costs", sample_costs)
+        self.sample_costs = sample_costs
+        self.state_dim, self.control_dim = (
+            as_count("state_dim", state_dim),
+            as_count("control_dim", control_dim),
+        )
+
+    def __repr__(self) -> str:
+        return f"LQSimulator({self.state_dim} states, {self.control_dim} controls)"
+
+
+def as_gains(
+    problem: LQModel | LQSimulator, K: ArrayLike, L: ArrayLike, names: tuple[str, str] = ("K", "L")
+) -> Floats:
+    """Both gains, stacked as [2, l, d]."""
+    shape = (problem.control_dim, problem.state_dim)
+    return np.stack([as_matrix(names[0], K, shape), as_matrix(names[1], L, shape)])

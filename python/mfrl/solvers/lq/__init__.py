@@ -1,0 +1,1 @@
+"""Learning the gains of linear-quadratic problems."""

@@ -1,0 +1,210 @@
+"""Mean field DDPG: an actor and a critic on the space of laws."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+
+from mfrl._core import native
+from mfrl.evaluation.rollout import discounted_costs
+from mfrl.policies.actor import as_actor
+from mfrl.policies.neural import (
+    ACTIVATIONS,
+    Network,
+    NeuralPolicy,
+    input_gain,
+    network_sizes,
+    parameter_count,
+)
+from mfrl.problems.base import FiniteProblem, require_finite_problem
+from mfrl.problems.strays import warning_of_strays
+from mfrl.solvers.dry_run import arguments_checked
+from mfrl.solvers.loop import Callback, History, Run
+from mfrl.solvers.neural.experience import ActorDiverged, Experience, random_laws, row_width
+from mfrl.solvers.neural.options import VARIANTS, Options
+from mfrl.solvers.neural.solution import CriticUnits, NeuralSolution
+from mfrl.solvers.schedule import Schedule, ScheduleLike
+from mfrl.support.checks import as_choice, as_count, as_flag, as_number
+from mfrl.support.errors import DivergenceError
+from mfrl.support.memory import require_memory
+from mfrl.support.seeds import Seed, draw_key, stream
+
+_ROWS = 40
+_UPDATES_PER_ROW = 50  # At least, so that a short run does not spend its time on validation.
+_VALIDATION_EPISODES = 64
+_LONGEST_VALIDATION = 500
+_RUNAWAY = 1000  # Times the largest value that the costs seen so far allow.
+
+
+@warning_of_strays()
+def ddpg(
+    problem: FiniteProblem,
+    *,
+    updates: int = 60_000,
+    hidden: Sequence[int] = (128, 128),
+    activation: str = "relu",
+    batch_size: int = 128,
+    twin_critics: bool = False,
+    variant: str = "tuned",
+    actor_rate: float = 5e-4,
+    critic_rate: float = 1e-3,
+    target_rate: float = 0.02,
+    buffer_size: int = 100_000,
+    exploration: ScheduleLike | None = None,
+    episode_length: int = 20,
+    discount: float | None = None,
+    seed: Seed = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> NeuralSolution:
+    """Learns a policy from sampled steps alone, on no grid.
+
+    The critic regresses Q(mu, k) on cost + discount Q_target(mu', actor_target(mu')), and the actor moves down Q.
+
+    Args:
+        hidden, activation: of both networks; "relu", "tanh" or "sigmoid".
+        twin_critics: trains two, and takes the larger of their costs as the target.
+        variant: "tuned" scales the costs, shows the critic the joint law, lets the rates fall to 0, tries each
+            step twice on equal random numbers, and returns the actor that did best on random starts of its own.
+            "published" is Carmona and Laurière's: one environment, one update a step, the critic sees the
+            kernel, raw costs, noise on the kernel, and the last actor.
+        target_rate: how far the target networks move toward the live ones.
+        exploration: the noise's standard deviation; a number, or a pair that is walked from first to last.
+            By default 1 on the logits, or for "published" 0.2 on the kernel.
+        discount: to train with. By default the problem's, but for "tuned" without a horizon at most 0.97.
+
+    The history has `validation_cost`, the mean true cost from those random starts, and the critic's
+    root mean square `critic_error`. Raises `DivergenceError` with the last sound solution.
+    """
+    require_finite_problem(problem)
+    method, total = VARIANTS[as_choice("variant", variant, VARIANTS)], as_count("updates", updates)
+    if not isinstance(hidden, Iterable) or isinstance(hidden, str):
+        raise TypeError(f"hidden must be a list of layer sizes, such as [64, 64], not {hidden!r}")
+    if discount is None:
+        discount = problem.discount if problem.horizon else min(problem.discount, method.longest_discount)
+    options = Options(
+        variant=method,
+        updates=total,
+        hidden=tuple(as_count("a size in hidden", size) for size in hidden),
+        activation=as_choice("activation", activation, ACTIVATIONS),
+        batch_size=as_count("batch_size", batch_size),
+        critics=1 + as_flag("twin_critics", twin_critics),
+        actor_rate=as_number("actor_rate", actor_rate, 0, above=True),
+        critic_rate=as_number("critic_rate", critic_rate, 0, above=True),
+        target_rate=as_number("target_rate", target_rate, 0, 1, above=True),
+        buffer_size=as_count("buffer_size", buffer_size, 2),
+        exploration=Schedule.of(
+            "exploration", method.exploration if exploration is None else exploration, total, high=1e6
+        ),
+        episode_length=as_count("episode_length", episode_length),
+        discount=as_number("discount", discount, 0, 1),
+        key=draw_key(seed),
+    )
+    if options.discount == 1 and problem.horizon is None:
+        raise ValueError("discount=1 needs a problem with a horizon; take a discount under 1")
+    history = History(callback)
+    run = _Training(problem, options, history)
+    run.drive("ddpg", total, history, progress, rows=min(_ROWS, math.ceil(total / _UPDATES_PER_ROW)))
+    return run.result()
+
+
+class _Training(Run):
+    def __init__(self, problem: FiniteProblem, options: Options, history: History) -> None:
+        self._problem, self._options, self._history = problem, options, history
+        spec, variant, rng = problem._spec, options.variant, stream(options.key, 0)
+        actor, critic = network_sizes(spec, options.hidden)
+        shapes = [actor] + options.critics * [critic]
+        require_memory(
+            "the networks and the replay buffer",
+            sum(40 * parameter_count(sizes) + 16 * sum(sizes) * options.batch_size for sizes in shapes)
+            + (4 * options.buffer_size + 48 * options.batch_size) * row_width(spec),
+            "Lower hidden, batch_size or buffer_size.",
+        )
+        arguments_checked()
+        # The kept networks are those of the last sound row, or for the actor of the best one.
+        self._kept = [Network.drawn(sizes, options.activation, rng) for sizes in shapes]
+        trainees = [
+            np.outer(np.array([1, 1, 0, 0, 0], np.float32), network.parameters) for network in self._kept
+        ]
+        self._live = [
+            replace(kept, parameters=rows[0]) for kept, rows in zip(self._kept, trainees, strict=True)
+        ]
+        self._experience = Experience(problem, options, self._live[0])
+        joint = variant.critic_sees_joint_law
+        self._units = CriticUnits(
+            joint, input_gain(spec) if joint else 1.0, self._experience.shift, self._experience.scale
+        )
+        self._learner = native.ActorCritic(
+            self._live[0].architecture,
+            self._live[1].architecture,
+            trainees[0],
+            trainees[1:],
+            *spec.kernel_shape,
+            options.batch_size,
+            joint,
+            self._units.gain,
+            options.target_rate,
+            variant.logit_penalty,
+            variant.contrast,
+            max(variant.actor_every, options.critics),
+        )
+        self._validation_starts = random_laws(problem.n_states, _VALIDATION_EPISODES, rng)
+        self._validation_key = draw_key(rng)
+        self._sums, self._best_cost = np.zeros(2), np.array(math.inf)
+        self.stride = variant.updates_per_step
+        self.state = self._experience.state | {f"network{i}": rows for i, rows in enumerate(trainees)}
+        self.state |= {f"kept{i}": network.parameters for i, network in enumerate(self._kept)}
+        self.state |= {"sums": self._sums, "best_cost": self._best_cost}
+
+    def advance(self, first: int, count: int) -> None:
+        options, experience = self._options, self._experience
+        lookahead = min(self._problem.horizon or math.inf, 1 / max(1 - options.discount, 1e-300))
+        for update in range(first, first + count, self.stride):
+            rng, size = stream(options.key, 2, update), min(self.stride, first + count - update)
+            try:
+                experience.gather(options.exploration.first + options.exploration.slope * update, rng)
+            except ActorDiverged:
+                self._diverge("the actor's output is not finite", update)
+            pace = (
+                math.cos(math.pi / 2 * update / options.updates) ** 2 if options.variant.anneals_rates else 1
+            )
+            errors, values = self._learner.update(
+                experience.buffer,
+                experience.sample(size, rng),
+                update,
+                pace * options.actor_rate,
+                pace * options.critic_rate,
+            )
+            if not math.isfinite(errors):
+                self._diverge("the critic's error is not finite", update)
+            if abs(values) / size > _RUNAWAY * (1 + lookahead * float(experience.largest_cost)):
+                self._diverge("the critic's values are far past any that the costs allow", update)
+            self._sums += errors, size
+
+    def report(self, done: int) -> Mapping[str, float]:
+        problem, (errors, count) = self._problem, self._sums
+        if not all(np.abs(network.parameters).max() < 1e6 for network in self._live):
+            self._diverge("the weights have run away", done)
+        steps = problem.horizon or min(_LONGEST_VALIDATION, math.ceil(4 * problem._lookahead))
+        actor = as_actor(NeuralPolicy(problem._spec, self._live[0]), problem._spec, steps)
+        cost = discounted_costs(problem, actor, self._validation_starts, steps, self._validation_key).mean()
+        self._kept[1].parameters[...] = self._live[1].parameters
+        if cost <= self._best_cost or not self._options.variant.keeps_best:
+            self._kept[0].parameters[...], self._best_cost[...] = self._live[0].parameters, cost
+        self._sums[...] = 0
+        return {"validation_cost": cost, "critic_error": self._units.scale * math.sqrt(errors / count)}
+
+    def _diverge(self, why: str, update: int) -> NoReturn:
+        raise DivergenceError(
+            f"ddpg diverged at update {update:,}: {why}. Lower critic_rate and actor_rate, or the discount. "
+            "The last sound solution is in this error's .result",
+            self.result(),
+        ) from None
+
+    def result(self) -> NeuralSolution:
+        actor, critic = self._kept[:2]
+        return NeuralSolution(
+            self._options.discount, self._history.arrays(), actor, critic, self._units, self._problem._spec
+        )

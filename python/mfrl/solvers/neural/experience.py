@@ -1,0 +1,159 @@
+"""Exploring episodes, and the replay buffer that they fill."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mfrl.policies.neural import Network, observation_size, observe
+from mfrl.problems.base import FiniteProblem
+from mfrl.problems.episodes import Episodes
+from mfrl.problems.spec import Spec
+from mfrl.solvers.neural.options import Options
+from mfrl.support.chances import project_on_simplex, softmax
+from mfrl.support.checks import Floats, Ints
+from mfrl.support.seeds import draw_key, stream
+
+_MOST_WARM_UPS = 25  # A rare cost may take this many to show its size.
+_NEAR_STARTS = 0.25  # The share of episodes that begin near one of the problem's own starts.
+
+
+class ActorDiverged(Exception):
+    """Raised before the problem gets a kernel with a NaN, and is blamed for it."""
+
+
+def row_width(spec: Spec) -> int:
+    return 2 * (observation_size(spec) + len(spec.states)) + len(spec.states) * len(spec.actions) + 2
+
+
+def random_laws(n_states: int, count: int, rng: np.random.Generator) -> Floats:
+    """Dirichlet laws, from nearly one state to nearly even."""
+    weights = (
+        rng.gamma(np.exp(rng.uniform(np.log(0.15), np.log(3), (count, 1))), size=(count, n_states)) + 1e-300
+    )
+    laws: Floats = weights / weights.sum(axis=1, keepdims=True)
+    return laws
+
+
+class Experience:
+    """A row of `buffer` is [observation, law, kernel, cost, discount, next observation, next law].
+
+    The two tries of a paired step are neighbours. `shift` and `scale` come from the first episodes.
+    """
+
+    def __init__(self, problem: FiniteProblem, options: Options, actor: Network) -> None:
+        self._problem, self._options, self._actor = problem, options, actor
+        self._tries = 1 + options.variant.paired
+        # A problem with small batches has dear steps, and gets fewer of them.
+        count = min(
+            options.variant.environments, 1 + problem._batch_size // 8, options.buffer_size // self._tries
+        )
+        rng = stream(options.key, 1)
+        self._episodes = self._begin(count, rng)
+        self.buffer = np.zeros(
+            (options.buffer_size // self._tries * self._tries, row_width(problem._spec)), np.float32
+        )
+        self._cost_column = observation_size(problem._spec) + problem.n_states * (1 + problem.n_actions)
+        self._ages = (
+            np.arange(count) % options.episode_length
+        )  # Staggered, so that they do not all end at once.
+        self._written, self.largest_cost = np.array(0), np.array(0.0)
+        self.state = {
+            "buffer": self.buffer,
+            "written": self._written,
+            "largest_cost": self.largest_cost,
+            "ages": self._ages,
+            "crowds": self._episodes.crowds,
+            "t": self._episodes.t,
+            "noise": self._episodes.noise,
+        }
+        steps = max(
+            min(options.episode_length, 20) * options.variant.scales_costs, -(-options.batch_size // count)
+        )
+        for _ in range(_MOST_WARM_UPS if options.variant.scales_costs else 1):
+            first = np.concatenate([self._explore(options.exploration.first, rng) for _ in range(steps)])
+            if np.ptp(first[:, self._cost_column]) > 0:
+                break
+        self.shift, self.scale = (
+            _cost_units(first[:, self._cost_column]) if options.variant.scales_costs else (0.0, 1.0)
+        )
+        self._store(first[-len(self.buffer) :])
+
+    def gather(self, spread: float, rng: np.random.Generator) -> None:
+        self._store(self._explore(spread, rng))
+
+    def sample(self, updates: int, rng: np.random.Generator) -> Ints:
+        """Rows [updates, batch], with the tries of a step side by side."""
+        batch, tries = self._options.batch_size, self._tries
+        steps = rng.integers(
+            min(int(self._written), len(self.buffer)) // tries, size=(updates, -(-batch // tries), 1)
+        )
+        return np.ascontiguousarray((tries * steps + np.arange(tries)).reshape(updates, -1)[:, :batch])
+
+    def _store(self, rows: Floats) -> None:
+        costs = rows[:, self._cost_column]
+        with np.errstate(over="ignore"):  # The update then reports divergence.
+            costs[...] = (costs - self.shift) / self.scale
+            self.buffer[(self._written + np.arange(len(rows))) % len(self.buffer)] = rows
+        self._written += len(rows)
+        self.largest_cost[...] = max(float(self.largest_cost), np.abs(costs).max())
+
+    def _begin(self, count: int, rng: np.random.Generator) -> Episodes:
+        problem = self._problem
+        laws = random_laws(problem.n_states, count, rng)
+        pull = (rng.random((count, 1)) < _NEAR_STARTS) * (1 - 0.3 * rng.random((count, 1)) ** 2)
+        laws += pull * (problem.starts[rng.integers(len(problem.starts), size=count)] - laws)
+        episodes = Episodes.start_anywhere(problem, problem._draw(laws, rng), rng)
+        if problem.horizon is not None:  # More of them start at 0, so that every time is seen equally often.
+            episodes.t = np.maximum(rng.integers(1 - self._options.episode_length, problem.horizon, count), 0)
+        return episodes
+
+    def _explore(self, spread: float, rng: np.random.Generator) -> Floats:
+        """Moves each episode one step on. Returns the rows of its tries, with the costs unscaled."""
+        now, laws = self._episodes, self._episodes.laws
+        observations = observe(self._problem._spec, laws, now.t, now.regimes)
+        logits = self._actor(observations).reshape(-1, *self._problem._spec.kernel_shape)
+        if not np.isfinite(logits).all():
+            raise ActorDiverged
+        noise = spread * rng.standard_normal(logits.shape)
+        if self._options.variant.paired:
+            noise *= np.exp(rng.uniform(-1.5, 1, (len(logits), 1, 1)))  # Small probes and large ones.
+            key = draw_key(rng)
+            tries = [self._try(softmax(logits + sign * noise), stream(key))[1] for sign in (1, -1)]
+            # The episode itself goes on without exploring, which keeps it where the policy must be precise.
+            after = replace(now)
+            after.step(softmax(logits), stream(key))
+        else:
+            after, outcome = self._try(project_on_simplex(softmax(logits) + noise), rng)
+            tries = [outcome]
+        rows = np.stack([np.hstack([observations, laws, outcome]) for outcome in tries], axis=1)
+        self._go_on(after, rng)
+        return rows.reshape(-1, rows.shape[2])
+
+    def _try(self, kernels: Floats, rng: np.random.Generator) -> tuple[Episodes, Floats]:
+        """The episodes after a step, and the part of their rows from the kernel on."""
+        problem, after = self._problem, replace(self._episodes)
+        costs = after.step(kernels, rng)
+        final, laws = after.t == problem.horizon, after.laws
+        if final.any():
+            costs[final] += self._options.discount * problem._final_costs(after.crowds[final])
+        discounts, observations = (
+            self._options.discount * ~final,
+            observe(problem._spec, laws, after.t, after.regimes),
+        )
+        return after, np.column_stack([kernels.reshape(len(laws), -1), costs, discounts, observations, laws])
+
+    def _go_on(self, after: Episodes, rng: np.random.Generator) -> None:
+        now = self._episodes
+        now.crowds[...], now.t[...], now.noise[...] = after.crowds, after.t, after.noise
+        self._ages += 1
+        if (over := (now.t == self._problem.horizon) | (self._ages >= self._options.episode_length)).any():
+            fresh = self._begin(int(over.sum()), rng)
+            now.crowds[over], now.t[over], now.noise[over] = fresh.crowds, fresh.t, fresh.noise
+            self._ages[over] = 0
+
+
+def _cost_units(costs: Floats) -> tuple[float, float]:
+    """A shift that puts cheap steps near 0, and the costs' spread."""
+    size = float(np.abs(costs).max()) or 1.0
+    spread = float((costs / size).std())
+    return float(np.quantile(costs, 0.05)), size * (spread if spread > 1e-12 else 1)

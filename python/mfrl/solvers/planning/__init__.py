@@ -1,0 +1,1 @@
+"""Plans from one start, by forward and backward passes."""

@@ -1,0 +1,1 @@
+"""Q tables on the simplex grid."""

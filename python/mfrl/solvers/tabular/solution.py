@@ -1,0 +1,63 @@
+"""The result of the tabular solvers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from mfrl.policies.base import Policy
+from mfrl.policies.table import TablePolicy
+from mfrl.problems.spec import Spec
+from mfrl.simplex import SimplexGrid
+from mfrl.solvers.loop import Arrays
+from mfrl.solvers.tabular.tables import Discretisation
+from mfrl.support.checks import Floats, as_number
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TableSolution:
+    """A Q table on a simplex grid.
+
+    Attributes:
+        q: [time, regime, G, C], the first two axes only where the problem has them.
+        grid: the G laws.
+        controls: the C kernels, [C, S, A].
+        projection: how the table is read between grid points.
+        history: columns of equal length.
+    """
+
+    q: Floats
+    grid: SimplexGrid
+    controls: Floats
+    projection: str
+    history: Arrays
+    _values: Floats  # [time, regime, G]; with a horizon, the last time is the terminal cost.
+    _spec: Spec
+
+    def __repr__(self) -> str:
+        return f"TableSolution({len(self.grid):,} points, {len(self.controls):,} controls, {self.projection})"
+
+    @property
+    def policy(self) -> Policy:
+        """Reads each control's Q at the law, and takes the cheapest."""
+        return TablePolicy(self._spec, self.grid, self.controls, self.q, self.projection)
+
+    def softmin_policy(self, tau: float) -> Policy:
+        """Draws one control for everybody, with chance ∝ exp(-tau Q). `tau=inf` is uniform over tied minimisers."""
+        tau = math.inf if tau == math.inf else as_number("tau", tau, 0)
+        return TablePolicy(self._spec, self.grid, self.controls, self.q, self.projection, tau)
+
+    def value(self, mu: ArrayLike, t: ArrayLike = 0, regime: ArrayLike | None = None) -> Any:
+        """The table's own estimate of the optimal cost, for one law or a batch. `evaluate` gives the true cost."""
+        laws, times, regimes, single = self._spec.as_situation(mu, t, regime, terminal=True)
+        values = self._values.reshape(-1, len(self.grid), 1)
+        layers = times * self._spec.n_regimes + regimes
+        read = self.grid._native.read(values, layers, laws, self.projection == "nearest")[:, 0]
+        return float(read[0]) if single else read
+
+
+def table_solution(space: Discretisation, q: Floats, values: Floats, history: Arrays) -> TableSolution:
+    spec = space.problem._spec
+    shown = q[slice(None) if spec.horizon else 0, slice(None) if spec.has_regimes else 0]
+    return TableSolution(shown, space.grid, space.controls, space.projection, history, values, spec)

@@ -1,0 +1,146 @@
+"""Dynamic programming on the simplex grid."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mfrl.problems.finite import FiniteModel
+from mfrl.solvers.dry_run import arguments_checked
+from mfrl.solvers.loop import Callback, History, Run, checkpointing
+from mfrl.solvers.tabular.solution import TableSolution, table_solution
+from mfrl.solvers.tabular.tables import Discretisation, Tables
+from mfrl.support.checks import Floats, as_number
+
+_SWEEP_GOAL = 0.05  # Evaluate a policy until its changes span this share of the last improvement's.
+
+
+def value_iteration(
+    model: FiniteModel,
+    resolution: int,
+    *,
+    action_resolution: int = 1,
+    projection: str = "barycentric",
+    tol: float = 1e-8,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> TableSolution:
+    """Solves Q(mu, k) = E[stage(mu, k, z) + discount min Q(next(mu, k, z), ·)] on a grid of laws.
+
+    Args:
+        resolution: the grid holds the laws counts / resolution.
+        action_resolution: the controls are the kernels whose rows are counts / action_resolution; 1 is pure.
+        projection: "barycentric" interpolates between grid points, and "nearest" rounds to one.
+        tol: a bound on the distance to the table's exact fixed point. A finite horizon is solved exactly.
+
+    The history has `error_bound`, or with a horizon `mean_value`.
+    """
+    if not isinstance(model, FiniteModel):
+        raise TypeError(
+            f"model must be a FiniteModel, not {type(model).__name__}; q_learning and ddpg learn from samples alone"
+        )
+    tol, history = as_number("tol", tol, 0, above=True), History(callback)
+    space = Discretisation(model, resolution, action_resolution, projection, table_times=1, bytes_per_pair=8)
+    arguments_checked()
+    tables = Tables(model, space)
+    if not model.time_dependent:
+        tables.fill(progress)
+    run = (
+        _PolicyIteration(space, tables, tol, _first_guess(model, space, action_resolution))
+        if model.horizon is None
+        else _BackwardInduction(model, space, tables)
+    )
+    run.drive("value_iteration", model.horizon, history, progress, rows=model.horizon or 1)
+    return table_solution(space, *run.result(), history.arrays())
+
+
+def _first_guess(model: FiniteModel, space: Discretisation, action_resolution: int) -> Floats:
+    """Values [regime, G] from a much coarser grid. They save two thirds of a fine grid's improvements."""
+    _, regimes, points, _ = space.shape
+    resolution = int(
+        space.grid.resolution / 50 ** (1 / max(model.n_states - 1, 1))
+    )  # A fiftieth of the points.
+    if resolution < 6 or points < 10_000:
+        return np.zeros((regimes, points))
+    with checkpointing(None):
+        coarse = value_iteration(model, resolution, action_resolution=action_resolution, progress=False)
+    guess: Floats = coarse.grid.interpolate(coarse._values[0].T, space.grid.points).T
+    return guess
+
+
+class _PolicyIteration(Run):
+    """Modified policy iteration.
+
+    With d = TV - V and g = discount / (1 - discount), the fixed point lies between TV + g min d and
+    TV + g max d. So only the span of d has to fall, and V matters only up to a constant.
+    """
+
+    def __init__(self, space: Discretisation, tables: Tables, tol: float, guess: Floats) -> None:
+        self._table, self._discount, self._tol = tables.native, space.problem.discount, tol
+        self._gain = self._discount / (1 - self._discount)
+        self._q = np.zeros(space.shape)
+        self._relative = np.ascontiguousarray(guess[None] - guess.mean())
+        self._best = np.zeros(space.shape[1:3], np.int32)
+        self._span, self._shift, self._converged = np.array(math.inf), np.array(0.0), np.array(False)
+        self.state = {
+            "q": self._q,
+            "relative": self._relative,
+            "best": self._best,
+            "span": self._span,
+            "shift": self._shift,
+            "converged": self._converged,
+        }
+
+    def advance(self, first: int, count: int) -> None:
+        relative, last_span = self._relative, float(self._span)
+        if first:
+            enough = self._tol * (1 - self._discount)
+            self._table.evaluate_controls(
+                self._discount, self._best, _SWEEP_GOAL * last_span, enough, relative
+            )
+            relative -= relative.mean()  # Smaller numbers round less.
+        improved, self._best[...] = self._table.bellman_update(self._discount, relative, self._q)
+        change = improved - relative
+        low, high = change.min(), change.max()
+        relative[...] = improved
+        self._span[...], self._shift[...] = high - low, self._gain * (low + high) / 2
+        rounding = 8 * np.finfo(float).eps * np.abs(improved).max()
+        stalled = high - low <= rounding or last_span <= high - low <= rounding * (1 + self._gain)
+        self._converged[...] = stalled or self._error_bound <= self._tol
+
+    @property
+    def _error_bound(self) -> float:
+        return self._gain * float(self._span) / 2
+
+    def report(self, done: int) -> Mapping[str, float]:
+        return {"error_bound": self._error_bound}
+
+    def has_converged(self) -> bool:
+        return bool(self._converged)
+
+    def result(self) -> tuple[Floats, Floats]:
+        self._q += self._shift
+        return self._q, self._relative + self._shift
+
+
+class _BackwardInduction(Run):
+    def __init__(self, model: FiniteModel, space: Discretisation, tables: Tables) -> None:
+        self._model, self._tables = model, tables
+        self._q = np.zeros(space.shape)
+        self._values = np.zeros((len(self._q) + 1, *space.shape[1:3]))
+        self._values[-1] = model._final_costs(space.grid.points)
+        self.state = {"q": self._q, "values": self._values}
+
+    def advance(self, first: int, count: int) -> None:
+        t = len(self._q) - 1 - first
+        if self._model.time_dependent:
+            self._tables.fill(progress=False, first_time=t)
+        self._values[t], _ = self._tables.native.bellman_update(
+            self._model.discount, self._values[t + 1], self._q[t]
+        )
+
+    def report(self, done: int) -> Mapping[str, float]:
+        return {"mean_value": float(self._values[-1 - done].mean())}
+
+    def result(self) -> tuple[Floats, Floats]:
+        return self._q, self._values
