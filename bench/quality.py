@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 import mfrl
 from mfrl.evaluation.constant import best_constant_control
 from mfrl.models import cybersecurity, epidemic, planning, thermostats
+from mfrl.problems.dynamics import dynamics_of
 
 SEEDS = (0, 1, 2)
 # Each problem, with the steps and the episodes that it is judged over.
@@ -54,7 +55,7 @@ def best_constant_thermostat(index: int) -> float:
 
     options = {"initial_simplex": [[0, 0.3], [0.1, 1], [-0.1, 2]], "maxfev": 40}
     ramp = kernel(minimize(cost, [0, 1], method="Nelder-Mead", options=options).x)
-    pure = best_constant_control(problem, problem.starts[index], 60, key=0)
+    pure = best_constant_control(dynamics_of(problem), problem.starts[index], 60, key=0)
     return min(true_costs("thermostats", each, [index])[0] for each in (ramp, pure))
 
 

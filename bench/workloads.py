@@ -12,6 +12,7 @@ import numpy as np
 import mfrl
 from mfrl._core import native
 from mfrl.policies.neural import Network, network_sizes, parameter_count
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.solvers.neural.experience import row_width
 from mfrl.solvers.tabular.tables import Discretisation, Tables
 
@@ -67,7 +68,12 @@ def solve_epidemic(scale: int = 1) -> Workload:
 def _tables(scale: int) -> tuple[mfrl.FiniteModel, Discretisation, int]:
     model = mfrl.models.cybersecurity(discount=0.99)
     space = Discretisation(
-        model, round(52 * scale ** (1 / 3)) - 2, 1, "barycentric", table_times=1, bytes_per_pair=8
+        dynamics_of(model),
+        round(52 * scale ** (1 / 3)) - 2,
+        1,
+        "barycentric",
+        table_times=1,
+        bytes_per_pair=8,
     )
     return model, space, len(space.grid) * len(space.controls)
 
@@ -77,7 +83,7 @@ def table_building(scale: int = 1) -> Workload:
     values = np.random.default_rng(0).random(len(space.grid))
 
     def build() -> Tables:
-        tables = Tables(model, space)
+        tables = Tables(dynamics_of(model), space)
         tables.fill(progress=False)
         return tables
 
@@ -92,7 +98,7 @@ def table_building(scale: int = 1) -> Workload:
 
 def sweep(scale: int = 1) -> Workload:
     model, space, entries = _tables(scale)
-    tables, q = Tables(model, space), np.empty(space.shape)
+    tables, q = Tables(dynamics_of(model), space), np.empty(space.shape)
     tables.fill(progress=False)
     values = np.random.default_rng(0).random(len(space.grid))
     peers = {"SciPy sparse": lambda: _peers("tabular").sweeper(model, space.grid.resolution, values)}

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfrl.problems.base import FiniteProblem, require_finite_problem
+from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.strays import warning_of_strays
 from mfrl.support.checks import as_choice, as_count, as_finite, as_law
@@ -31,11 +32,11 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
     """
 
     def __init__(self, problem: FiniteProblem, *, horizon: int) -> None:
-        require_finite_problem(problem)
-        self._problem, self._horizon = problem, problem._run_length(as_count("horizon", horizon))
+        self._problem = dynamics_of(problem)
+        self._horizon = self._problem.run_length(as_count("horizon", horizon))
         self._episode: Episodes | None = None
         self._has_warned = False
-        spec = problem._spec
+        spec = self._problem.spec
         size = problem.n_states + (spec.horizon is not None) + spec.has_regimes * spec.n_regimes
         self.observation_space = gymnasium.spaces.Box(0, 1, (size,), np.float32)
         self.action_space = gymnasium.spaces.Box(-1, 1, (problem.n_states * problem.n_actions,), np.float32)
@@ -48,7 +49,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         for name in options or ():
             as_choice("an option", name, ["mu0"])
         mu0 = as_law("mu0", options["mu0"], problem.n_states) if options else rng.choice(problem.starts)
-        self._episode = Episodes.start(problem, problem._draw(mu0[None], rng), rng)
+        self._episode = Episodes.start(problem, problem.draw(mu0[None], rng), rng)
         return self._observe(self._episode), {}
 
     def step(self, action: ArrayLike) -> tuple[_Vector, float, bool, bool, dict[str, Any]]:
@@ -56,9 +57,9 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         if episode is None or episode.t[0] == self._horizon:
             raise gymnasium.error.ResetNeeded("no episode is running; call reset first")
         numbers = as_finite("action", action)
-        if numbers.shape not in (self.action_space.shape, problem._spec.kernel_shape):
+        if numbers.shape not in (self.action_space.shape, problem.spec.kernel_shape):
             raise ValueError(f"action must have shape {self.action_space.shape}, not {numbers.shape}")
-        weights = 1 + np.clip(numbers, -1, 1).reshape(problem._spec.kernel_shape)
+        weights = 1 + np.clip(numbers, -1, 1).reshape(problem.spec.kernel_shape)
         weights[weights.sum(axis=1) == 0] = 1
         kernel = weights / weights.sum(axis=1, keepdims=True)
         with nullcontext([1]) if self._has_warned else warning_of_strays() as strays:
@@ -66,12 +67,12 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         self._has_warned = bool(strays[0])
         terminated = bool(episode.t[0] == problem.horizon)
         if terminated:
-            cost += problem.discount * problem._final_costs(episode.crowds)[0]
+            cost += problem.discount * problem.final_costs(episode.crowds)[0]
         truncated = bool(episode.t[0] == self._horizon) and not terminated
         return self._observe(episode), -float(cost), terminated, truncated, {"kernel": kernel}
 
     def _observe(self, episode: Episodes) -> _Vector:
-        spec = self._problem._spec
+        spec = self._problem.spec
         time: ArrayLike = episode.t / spec.horizon if spec.horizon else []
         regime = np.arange(spec.n_regimes) == episode.noise if spec.has_regimes else []
         return np.concatenate([episode.laws[0], time, regime]).astype(np.float32)

@@ -80,3 +80,8 @@ class SimplexGrid:
             table.reshape(1, len(self), -1), np.zeros(len(batch), np.int64), batch, False
         )
         return read.reshape(laws.shape[:-1] + table.shape[1:])[()]
+
+
+def native_grid(grid: SimplexGrid) -> native.Grid:
+    """The C++ side, for kernels that take checked laws."""
+    return grid._native  # noqa: SLF001

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import mfrl
 from mfrl.evaluation.constant import best_constant_control
 from mfrl.models import epidemic, planning
+from mfrl.problems.dynamics import dynamics_of
 from reference import NOISES, as_black_box, one_step, random_model
 
 KERNEL = np.array([[0.7, 0.3], [0.2, 0.8], [1.0, 0.0]])
@@ -109,7 +110,7 @@ def test_a_black_box_costs_what_its_model_does():
 def test_best_constant_controls():
     model = epidemic()
     costs = [
-        mfrl.evaluate(model, best_constant_control(model, mu, 300, 0), mu, horizon=300).mean
+        mfrl.evaluate(model, best_constant_control(dynamics_of(model), mu, 300, 0), mu, horizon=300).mean
         for mu in model.starts
     ]
     assert costs == pytest.approx([29.0538, 42.145, 2.7428, 65.2375], rel=2e-4)
@@ -156,5 +157,5 @@ def test_chance_does_not_pick_the_best_constant_control_of_few_agents():
     agents, controls = epidemic().population(100), mfrl.value_iteration(epidemic(), 1).controls
     costs = [mfrl.evaluate(agents, control, START, horizon=30, seed=0).mean for control in controls]
     for key in range(10):
-        found = best_constant_control(agents, START, 30, key)
+        found = best_constant_control(dynamics_of(agents), START, 30, key)
         assert mfrl.evaluate(agents, found, START, horizon=30, seed=0).mean < 1.03 * min(costs)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import mfrl
 from mfrl.evaluation.constant import best_constant_control
 from mfrl.models import thermostats
+from mfrl.problems.dynamics import dynamics_of
 
 
 def drifting(bins=(0, 1, 2), move=lambda x, action, law, z, rng: x + 0.1, cost=lambda x, *_: x, **options):
@@ -19,7 +20,9 @@ def test_binning_is_numpys(sizes, even, seed):
     x = np.stack([np.r_[rng.choice(axis, 20), rng.normal(size=80)] for axis in edges], axis=1)
     model = drifting(edges, cost=lambda *_: 0, n_particles=100)
     inside = np.clip(x, [axis[0] for axis in edges], [axis[-1] for axis in edges])
-    np.testing.assert_allclose(model._laws(x[None])[0], np.histogramdd(inside, edges)[0].ravel() / 100)
+    np.testing.assert_allclose(
+        dynamics_of(model).laws(x[None])[0], np.histogramdd(inside, edges)[0].ravel() / 100
+    )
 
 
 def test_particles_live_through_an_episode():
@@ -65,7 +68,7 @@ def test_learned_feedback_beats_constant_thermostats():
     solution = mfrl.ddpg(
         model, updates=4000, hidden=(48, 48), batch_size=32, actor_rate=2e-3, critic_rate=4e-3, seed=0
     )
-    constant = best_constant_control(thermostats(n_particles=50), model.starts[1], 20, key=0)
+    constant = best_constant_control(dynamics_of(thermostats(n_particles=50)), model.starts[1], 20, key=0)
     learned, fixed = (
         mfrl.evaluate(model, policy, model.starts[1], horizon=40, seed=0).mean
         for policy in (solution.policy, constant)

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from mfrl.evaluation.rollout import discounted_costs, is_random
+from mfrl.evaluation.rollout import discounted_costs
 from mfrl.policies.actor import Actor
-from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import Dynamics
 from mfrl.support.checks import Floats, Ints
 
 _MOST_TRIED = 256
@@ -15,13 +15,13 @@ _MOST_ROUNDS = 50
 _MOST_CUTS = 16
 
 
-def searches_every_control(problem: FiniteProblem) -> bool:
+def searches_every_control(problem: Dynamics) -> bool:
     return bool(problem.n_actions**problem.n_states <= _MOST_TRIED)
 
 
-def best_constant_control(problem: FiniteProblem, mu0: Floats, steps: int, key: int) -> Floats:
+def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) -> Floats:
     """The cheapest pure kernel to hold from `mu0`. Among very many, it is the end of a local search."""
-    n_states, n_actions = problem._spec.kernel_shape
+    n_states, n_actions = problem.spec.kernel_shape
     one_hot = np.eye(n_actions)
 
     def costs_of(controls: Ints) -> Floats:
@@ -34,10 +34,10 @@ def best_constant_control(problem: FiniteProblem, mu0: Floats, steps: int, key: 
         return discounted_costs(problem, actor, starts, steps, key)
 
     def cheapest(controls: Ints) -> tuple[Ints, float]:
-        if not is_random(problem):
+        if not problem.is_random:
             costs = costs_of(controls)
             return controls[costs.argmin()], float(costs.min())
-        episodes = max(4, problem._default_episodes // 100)
+        episodes = max(4, problem.default_episodes // 100)
         while (
             len(controls) > _FINALISTS
         ):  # Each round keeps at most a quarter, and none that is clearly worse.
@@ -47,7 +47,7 @@ def best_constant_control(problem: FiniteProblem, mu0: Floats, steps: int, key: 
             rivals = (means - margins)[order] <= (means + margins)[order[0]]
             controls, episodes = controls[order[rivals]], 2 * episodes
         # Run apart, the finalists meet the same starts and common noise, which leaves little chance to decide.
-        episodes = max(4, problem._default_episodes // 16)
+        episodes = max(4, problem.default_episodes // 16)
         costs = np.array([costs_of(np.tile(control, (episodes, 1))).mean() for control in controls])
         return controls[costs.argmin()], float(costs.min())
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.evaluation.rollout import discounted_costs, is_random, sized
+from mfrl.evaluation.rollout import discounted_costs
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.strays import warning_of_strays
 from mfrl.support.checks import Floats, as_count, as_law
 from mfrl.support.memory import require_memory
@@ -58,16 +59,16 @@ def evaluate(
         episodes: by default 1,000 (100 for particles), and one where nothing is random.
         n_agents: the number of real agents, drawn i.i.d. from `mu0`. None is the mean field.
     """
-    problem = sized(problem, n_agents)
-    steps = problem._run_length(horizon)
-    law, actor = as_law("mu0", mu0, problem.n_states), as_actor(policy, problem._spec, steps)
-    random = actor.is_random or is_random(problem)
+    dynamics = dynamics_of(problem, n_agents)
+    steps = dynamics.run_length(horizon)
+    law, actor = as_law("mu0", mu0, dynamics.n_states), as_actor(policy, dynamics.spec, steps)
+    random = actor.is_random or dynamics.is_random
     if episodes is None:
-        episodes = problem._default_episodes if random else 1
+        episodes = dynamics.default_episodes if random else 1
     count = as_count("episodes", episodes)
     require_memory(f"the costs of {count:,} episodes", 24 * count, "Take fewer episodes.")
-    starts = np.broadcast_to(law, (count, problem.n_states))
-    costs = discounted_costs(problem, actor, starts, steps, draw_key(seed), progress=progress)
+    starts = np.broadcast_to(law, (count, dynamics.n_states))
+    costs = discounted_costs(dynamics, actor, starts, steps, draw_key(seed), progress=progress)
     if not random and np.ptp(costs) == 0:
         return Estimate(float(costs[0]), 0.0, count)
     return sample_mean(costs)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfrl.policies.actor import Actor
-from mfrl.problems.base import FiniteProblem, require_finite_problem
+from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.episodes import Episodes
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.progress import progress_bar
@@ -37,17 +37,8 @@ class Trajectories:
         return "Trajectories({} episodes, {} steps, {} states, {} actions)".format(*self.kernels.shape)
 
 
-def sized(problem: FiniteProblem, n_agents: int | None) -> FiniteProblem:
-    require_finite_problem(problem)
-    return problem if n_agents is None else problem._with_agents(n_agents)
-
-
-def is_random(problem: FiniteProblem) -> bool:
-    return problem._has_own_randomness or problem.common_noise is not None
-
-
 def discounted_costs(
-    problem: FiniteProblem,
+    problem: Dynamics,
     actor: Actor | Callable[[slice], Actor],
     starts: Floats,
     steps: int,
@@ -64,11 +55,11 @@ def discounted_costs(
     """
     totals = np.zeros(len(starts))
     with progress_bar(progress, "simulating", len(starts) * steps) as tick:
-        for first in range(0, len(starts), problem._batch_size):
-            part = slice(first, first + problem._batch_size)
+        for first in range(0, len(starts), problem.batch_size):
+            part = slice(first, first + problem.batch_size)
             act = (actor if isinstance(actor, Actor) else actor(part)).act
             agent_rng, noise_rng, actor_rng = (stream(key, first, use) for use in range(3))
-            episodes = Episodes.start(problem, problem._draw(starts[part], agent_rng), noise_rng)
+            episodes = Episodes.start(problem, problem.draw(starts[part], agent_rng), noise_rng)
             for t in range(steps):
                 if noise_path is not None:
                     episodes.noise = noise_path[part, t]
@@ -82,7 +73,7 @@ def discounted_costs(
                 if record is not None:
                     record.costs[part, t] = costs
                 tick(len(costs))
-            final = problem._final_costs(episodes.crowds) if steps == problem.horizon else 0.0
+            final = problem.final_costs(episodes.crowds) if steps == problem.horizon else 0.0
             totals[part] += problem.discount**steps * final
             if record is not None:
                 record.laws[part, steps], record.terminal_costs[part] = episodes.laws, final

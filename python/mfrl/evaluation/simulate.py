@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.evaluation.rollout import Trajectories, discounted_costs, sized
+from mfrl.evaluation.rollout import Trajectories, discounted_costs
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.strays import warning_of_strays
 from mfrl.support.checks import as_count, as_indices, as_law, per_item
 from mfrl.support.memory import require_memory
@@ -29,16 +30,16 @@ def simulate(
 
     `noise_path` fixes the common noise: indices into its values, [T] or [E, T]. The rest is as in `evaluate`.
     """
-    problem = sized(problem, n_agents)
-    steps, count = problem._run_length(horizon), as_count("episodes", episodes, 0)
-    law, actor = as_law("mu0", mu0, problem.n_states), as_actor(policy, problem._spec, steps)
-    n_states, n_actions = problem._spec.kernel_shape
+    dynamics = dynamics_of(problem, n_agents)
+    steps, count = dynamics.run_length(horizon), as_count("episodes", episodes, 0)
+    law, actor = as_law("mu0", mu0, dynamics.n_states), as_actor(policy, dynamics.spec, steps)
+    n_states, n_actions = dynamics.spec.kernel_shape
     require_memory(
         f"{count:,} episodes of {steps:,} steps",
         8 * count * (steps + 1) * (n_states * (n_actions + 1) + 3),
         "Take fewer episodes, or use evaluate, which keeps no paths.",
     )
-    noise, path = problem.common_noise, None
+    noise, path = dynamics.noise, None
     if noise_path is not None:
         if noise is None:
             raise ValueError("noise_path is given, but the problem has no common noise; leave it out")
@@ -54,6 +55,6 @@ def simulate(
     )
     starts = np.broadcast_to(law, (count, n_states))
     discounted_costs(
-        problem, actor, starts, steps, draw_key(seed), progress=progress, noise_path=path, record=record
+        dynamics, actor, starts, steps, draw_key(seed), progress=progress, noise_path=path, record=record
     )
     return record

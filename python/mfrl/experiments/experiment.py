@@ -15,6 +15,7 @@ from mfrl.experiments.config.schema import validated
 from mfrl.experiments.config.solver_section import Solver, read_solver
 from mfrl.experiments.config.source import InputError, Place, Source, spelling
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.support.checks import as_law, suggest
 from mfrl.support.memory import require_memory
@@ -61,12 +62,12 @@ class Experiment:
             )
         self.files = read_files(self.source, config.model, self.model_file)
         self._check_evaluation()
-        self._prepare_solvers()
+        self.prepare_solvers()
 
     def with_seed(self, seed: int) -> "Experiment":
         reseeded = copy.copy(self)
         reseeded.config = self.config.model_copy(update={"seed": seed})
-        reseeded._prepare_solvers()
+        reseeded.prepare_solvers()
         return reseeded
 
     @contextmanager
@@ -109,15 +110,15 @@ class Experiment:
             )
         with self.blaming(("evaluate", "horizon")):
             plans = [entries["horizon"] for entries in config.solver if "horizon" in entries]
-            section.horizon = problem._run_length(section.horizon or next(iter(plans), None))
+            section.horizon = dynamics_of(problem).run_length(section.horizon or next(iter(plans), None))
         with self.blaming(("evaluate", "n_agents")):
             for n_agents in section.n_agents:
-                problem._with_agents(n_agents)
+                dynamics_of(problem).with_agents(n_agents)
         if config.report.target is not None:
             with self.blaming(("report", "target")):
                 as_law("target", config.report.target, problem.n_states)
 
-    def _prepare_solvers(self) -> None:
+    def prepare_solvers(self) -> None:
         self.solvers: list[Solver] = []
         for index, entries in enumerate(self.config.solver):
             with self.blaming(("solver", index), entries):

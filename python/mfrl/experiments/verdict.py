@@ -10,10 +10,10 @@ import numpy as np
 
 from mfrl.evaluation.constant import best_constant_control, searches_every_control
 from mfrl.evaluation.evaluate import Estimate, evaluate, sample_mean
-from mfrl.evaluation.rollout import sized
 from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.problems.particles import ParticleModel
@@ -75,7 +75,7 @@ def judge(experiment: Experiment, solutions: Solutions, progress: bool | None) -
         rows.sort(key=lambda row: order.index(row.solver))
         plan = benchmark_solver(experiment)
         names = {
-            "constant": "best constant" + ("" if searches_every_control(problem) else " found"),
+            "constant": "best constant" + ("" if searches_every_control(dynamics_of(problem)) else " found"),
             "benchmark": "benchmark" + (" without noise" if plan and plan.ignores_noise else ""),
         }
     names["population"] = "mean field" if isinstance(problem, FiniteModel | LQModel) else "as simulated"
@@ -100,7 +100,7 @@ def _rows_from(
     tick: Callable[[int], object],
 ) -> list[Row]:
     config, start, rows = experiment.config, experiment.starts[index], []
-    steps = problem._run_length(config.evaluate.horizon)
+    steps = dynamics_of(problem).run_length(config.evaluate.horizon)
 
     def true_cost(
         policy: Any, n_agents: int | None, on: FiniteProblem = problem, horizon: int | None = steps
@@ -144,7 +144,7 @@ def _rows_from(
     plan = benchmark_solver(experiment)
     for n_agents in (None, *config.evaluate.n_agents):
         control = best_constant_control(
-            sized(problem, n_agents), start, steps, draw_key(stream(config.seed, 2, index))
+            dynamics_of(problem, n_agents), start, steps, draw_key(stream(config.seed, 2, index))
         )
         constant = true_cost(control, n_agents).mean
         tick(1)

@@ -31,7 +31,7 @@ def flows(
     laws, states = (
         (paths.laws, paths.states)
         if isinstance(paths, Trajectories)
-        else (paths.laws[None], paths._spec.states)
+        else (paths.laws[None], paths.policy.spec.states)
     )
     ax, steps = axes(ax), np.arange(laws.shape[1])
     for state, colour in enumerate(colours(len(states)) if len(laws) else ()):

@@ -86,7 +86,7 @@ def simplex_value(
         raise TypeError(
             f"solution must be a result of value_iteration, q_learning or ddpg, not {type(solution).__name__}"
         )
-    cut = Slice.of(solution._spec.states, corners, base)
+    cut = Slice.of(solution.policy.spec.states, corners, base)
     return cut.draw(axes(ax), solution.value(cut.laws, t, regime), "value")
 
 
@@ -104,7 +104,7 @@ def simplex_policy(
     """The chance that an agent in `state` takes `action`. The rest is as in `simplex_value`."""
     if not isinstance(policy, Policy):
         raise TypeError(f"policy must be a solution's .policy, not {type(policy).__name__}")
-    spec = policy._spec
+    spec = policy.spec
     row, column = _index("state", state, spec.states), _index("action", action, spec.actions)
     if corners is None and base is None and row > 2:  # The row of an empty state means nothing.
         corners = (0, 1, row)

@@ -41,7 +41,7 @@ def as_actor(policy: PolicyLike, spec: Spec, steps: int) -> Actor:
 
 
 def _from_policy(policy: Policy, spec: Spec, steps: int) -> Actor:
-    own = policy._spec
+    own = policy.spec
     if own.kernel_shape != spec.kernel_shape:
         raise ValueError(
             "policy is for {} states and {} actions, but the problem has {} and {}".format(
@@ -60,9 +60,9 @@ def _from_policy(policy: Policy, spec: Spec, steps: int) -> Actor:
         regimes = (
             episodes.noise if own.has_regimes and spec.has_regimes else np.full_like(t, own.initial_regime)
         )
-        return policy._act(episodes.laws, t, regimes, rng)
+        return policy.act(episodes.laws, t, regimes, rng)
 
-    return Actor(act, policy._is_random)
+    return Actor(act, policy.is_random)
 
 
 def _from_function(function: Callable[..., ArrayLike], spec: Spec) -> Actor:

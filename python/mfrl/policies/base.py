@@ -17,6 +17,14 @@ class Policy(ABC):
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
 
+    @property
+    def spec(self) -> Spec:
+        return self._spec
+
+    @property
+    def is_random(self) -> bool:
+        return self._is_random
+
     def __repr__(self) -> str:
         return "{}({} states, {} actions)".format(type(self).__name__, *self._spec.kernel_shape)
 
@@ -32,9 +40,9 @@ class Policy(ABC):
         `regime` is an index or [B] of them, and None is the initial one. Only a random policy uses `rng`.
         """
         laws, times, regimes, single = self._spec.as_situation(mu, t, regime)
-        kernels = self._act(laws, times, regimes, rng)
+        kernels = self.act(laws, times, regimes, rng)
         return kernels[0] if single else kernels
 
     @abstractmethod
-    def _act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+    def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         """The kernels of a checked batch."""

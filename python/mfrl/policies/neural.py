@@ -80,6 +80,6 @@ class NeuralPolicy(Policy):
         super().__init__(spec)
         self._actor = actor
 
-    def _act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+    def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         logits = self._actor(observe(self._spec, laws, t, regimes))
         return softmax(logits.reshape(len(laws), *self._spec.kernel_shape))

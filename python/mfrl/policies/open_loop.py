@@ -16,5 +16,5 @@ class OpenLoopPolicy(Policy):
         super().__init__(replace(spec, horizon=len(kernels)))
         self._kernels = kernels
 
-    def _act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+    def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         return self._kernels[t]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfrl.policies.base import Policy
 from mfrl.problems.spec import Spec
-from mfrl.simplex import SimplexGrid
+from mfrl.simplex import SimplexGrid, native_grid
 from mfrl.support.checks import Floats, Ints
 
 _TIE = 1e-12  # Relative; sums in another order differ by less.
@@ -29,14 +29,14 @@ class TablePolicy(Policy):
         self._q = q.reshape(-1, len(grid), len(controls))
         self._is_random = tau is not None
 
-    def _act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+    def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         layers = t * self._spec.n_regimes + regimes
         draws = np.random.default_rng(rng).random((len(laws), 1)) if self._is_random else np.empty((0, 1))
         chosen = np.empty(len(laws), np.int64)
         batch = 1 + 2**18 // len(self._controls)
         for first in range(0, len(laws), batch):
             part = slice(first, first + batch)
-            q = self._grid._native.read(self._q, layers[part], laws[part], self._projection == "nearest")
+            q = native_grid(self._grid).read(self._q, layers[part], laws[part], self._projection == "nearest")
             chosen[part] = q.argmin(axis=1) if self._tau is None else _draw_softmin(q, self._tau, draws[part])
         return self._controls[chosen]
 

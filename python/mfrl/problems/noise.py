@@ -1,7 +1,5 @@
 """Common noise: one shock that hits every agent in a step."""
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,7 +11,7 @@ def _pick(cumulative: Floats, batch: int, rng: np.random.Generator) -> Ints:
     return picked
 
 
-class Noise(ABC):
+class Noise:
     """Finitely many `values`, [n] or [n, k]. Paths of noise are indices into them."""
 
     def __init__(self, values: ArrayLike) -> None:
@@ -24,12 +22,6 @@ class Noise(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({show(self.values)})"
-
-    @abstractmethod
-    def _first(self, batch: int, rng: np.random.Generator) -> Ints: ...
-
-    @abstractmethod
-    def _next(self, current: Ints, rng: np.random.Generator) -> Ints: ...
 
 
 class IIDNoise(Noise):
@@ -42,12 +34,6 @@ class IIDNoise(Noise):
         if chances.shape != (count,):
             raise ValueError(f"probs must have one chance per value, shape ({count},), not {chances.shape}")
         self.probs: Floats = read_only(normalised(chances, lambda _: "probs"))
-
-    def _first(self, batch: int, rng: np.random.Generator) -> Ints:
-        return _pick(np.cumsum(self.probs), batch, rng)
-
-    def _next(self, current: Ints, rng: np.random.Generator) -> Ints:
-        return self._first(len(current), rng)
 
 
 class MarkovNoise(Noise):
@@ -67,8 +53,12 @@ class MarkovNoise(Noise):
         self.matrix: Floats = read_only(normalised(chances, lambda at: f"row {at[0]} of matrix"))
         self.initial = as_count("initial", initial, 0, count - 1)
 
-    def _first(self, batch: int, rng: np.random.Generator) -> Ints:
-        return np.full(batch, self.initial)
 
-    def _next(self, current: Ints, rng: np.random.Generator) -> Ints:
-        return _pick(np.cumsum(self.matrix[current], axis=1), len(current), rng)
+def draw_noise(noise: Noise, batch: int, rng: np.random.Generator, last: Ints | None = None) -> Ints:
+    """The indices of the first step's noise, or of the step after `last`."""
+    if isinstance(noise, IIDNoise):
+        return _pick(np.cumsum(noise.probs), batch, rng)
+    assert isinstance(noise, MarkovNoise)
+    if last is None:
+        return np.full(batch, noise.initial)
+    return _pick(np.cumsum(noise.matrix[last], axis=1), batch, rng)

@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl._core import native
-from mfrl.problems.base import INTERACTIONS, Crowds, FiniteProblem, Names, first_wild_cost, wild_cost_error
+from mfrl.problems.base import INTERACTIONS, FiniteProblem, Names
+from mfrl.problems.costs import first_wild_cost, wild_cost_error
+from mfrl.problems.dynamics import Crowds, Dynamics
+from mfrl.problems.flows import draw_counts
 from mfrl.problems.noise import Noise
-from mfrl.problems.population import draw_counts
+from mfrl.problems.spec import Spec
 from mfrl.problems.strays import stray_tally
 from mfrl.support.checks import (
     MOST_AGENTS,
@@ -44,8 +47,6 @@ class ParticleModel(FiniteProblem):
         n_particles: N, unless `evaluate` or `simulate` is given `n_agents`. They start uniformly in their bins.
     """
 
-    _default_episodes = 100
-
     def __init__(
         self,
         bins: ArrayLike | Sequence[ArrayLike],
@@ -66,8 +67,7 @@ class ParticleModel(FiniteProblem):
         scalar = np.ndim(bins[0]) == 0
         self._edges = [_as_edges(axis) for axis in ([bins] if scalar else bins)]
         self._state_shape = () if scalar else (len(self._edges),)
-        self._bin_counts = np.array([len(edges) - 1 for edges in self._edges])
-        as_count("the number of bins", math.prod(self._bin_counts.tolist()), high=100_000)
+        as_count("the number of bins", math.prod(len(edges) - 1 for edges in self._edges), high=100_000)
         super().__init__(_bin_names(self._edges), actions, discount, horizon, starts, common_noise)
         require_function("move", move)
         require_function("cost", cost)
@@ -77,35 +77,42 @@ class ParticleModel(FiniteProblem):
                 raise ValueError("terminal_cost needs a horizon; give one")
         self.move, self.cost, self.terminal_cost = move, cost, terminal_cost
         self.interaction = as_choice("interaction", interaction, INTERACTIONS)
-        self.n_particles = self._checked_size("n_particles", n_particles)
-        self._with_agents(13)._probe()
+        self.n_particles = _checked_size("n_particles", n_particles, len(self._edges))
+        self._dynamics().with_agents(13).probe()
 
-    def _probe(self) -> None:
-        rng, noise, batch = np.random.default_rng(0), self.common_noise, 11
-        crowds = self._place(np.full((batch, self.n_states), 1 / self.n_states), rng)
-        kernels = np.full((batch, *self._spec.kernel_shape), 1 / self.n_actions)
+    def _dynamics(self) -> "_Particles":
+        return _Particles(self, self._current_spec, self._edges, self._state_shape)
+
+
+class _Particles(Dynamics):
+    default_episodes = 100
+
+    def __init__(self, model: ParticleModel, spec: Spec, edges: list[Floats], shape: tuple[int, ...]) -> None:
+        super().__init__(spec, model.common_noise, model.starts)
+        self._model, self.n_particles, self._edges, self._state_shape = model, model.n_particles, edges, shape
+        self._bin_counts = np.array([len(axis) - 1 for axis in edges])
+
+    def probe(self) -> None:
+        rng, noise, batch = np.random.default_rng(0), self.noise, 11
+        crowds = self.place(np.full((batch, self.n_states), 1 / self.n_states), rng)
+        kernels = np.full((batch, *self.spec.kernel_shape), 1 / self.n_actions)
         z = None if noise is None else noise.values[np.arange(batch) % len(noise.values)]
-        self._move(crowds, kernels, z, np.zeros(batch, np.int64), rng)
-        self._final_costs(crowds)
+        self.move(crowds, kernels, z, np.zeros(batch, np.int64), rng)
+        self.final_costs(crowds)
 
-    def _checked_size(self, name: str, value: int) -> int:
-        count = as_count(name, value, high=MOST_AGENTS)
-        require_memory(f"{count:,} particles", 80 * count * len(self._edges), f"Lower {name}.")
-        return count
-
-    def _with_agents(self, n_agents: int) -> "ParticleModel":
+    def with_agents(self, n_agents: int) -> "_Particles":
         resized = copy.copy(self)
-        resized.n_particles = self._checked_size("n_agents", n_agents)
+        resized.n_particles = _checked_size("n_agents", n_agents, len(self._edges))
         return resized
 
     @property
-    def _batch_size(self) -> int:
+    def batch_size(self) -> int:
         return 1 + 2**16 // (self.n_particles * len(self._edges) + self.n_states * self.n_actions)
 
-    def _draw(self, laws: Floats, rng: np.random.Generator) -> Crowds:
+    def draw(self, laws: Floats, rng: np.random.Generator) -> Crowds:
         return self._scatter(draw_counts(laws, self.n_particles, rng), rng)
 
-    def _place(self, laws: Floats, rng: np.random.Generator) -> Crowds:
+    def place(self, laws: Floats, rng: np.random.Generator) -> Crowds:
         return self._scatter(native.nearest_counts(laws, self.n_particles), rng)
 
     def _scatter(self, counts: Ints, rng: np.random.Generator) -> Crowds:
@@ -117,26 +124,26 @@ class ParticleModel(FiniteProblem):
     def _bin(self, crowds: Crowds) -> tuple[Ints, Floats]:
         return native.bin_particles(np.concatenate(self._edges), self._bin_counts, crowds)
 
-    def _laws(self, crowds: Crowds) -> Floats:
+    def laws(self, crowds: Crowds) -> Floats:
         return self._bin(crowds)[1]
 
-    def _move(
+    def move(
         self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
     ) -> tuple[Crowds, Floats]:
         bins, mu = self._bin(crowds)
         actions, nu = native.draw_actions(bins, kernels, draw_key(rng))
 
         def arguments() -> list[Floats | None]:
-            given = (crowds, actions, nu if self.interaction == "joint" else mu, z)
+            given = (crowds, actions, nu if self._model.interaction == "joint" else mu, z)
             return [None if array is None else array.copy() for array in given]
 
         def place(at: tuple[int, ...]) -> str:
-            action = self.actions[actions[at[:2]]]
+            action = self.spec.actions[actions[at[:2]]]
             x = show(np.asarray(crowds[at[:2]]))
             return f"at step t={t[at[0]]}, from x={x} under action {action!r} and the law {show(mu[at[0]])},"
 
-        costs = self._mean_costs("cost", self.cost(*arguments()), len(crowds), place)
-        moved = as_floats("the result of move", self.move(*arguments(), rng)).copy()
+        costs = self._mean_costs("cost", self._model.cost(*arguments()), len(crowds), place)
+        moved = as_floats("the result of move", self._model.move(*arguments(), rng)).copy()
         if moved.shape != crowds.shape:
             raise ValueError(
                 f"move returned shape {moved.shape} at step t={t[0]}, and must return that of x, {crowds.shape}"
@@ -148,10 +155,10 @@ class ParticleModel(FiniteProblem):
         stray_tally()[...] += np.logical_or.reduce(outside).sum(), bins.size
         return moved, costs
 
-    def _final_costs(self, crowds: Crowds) -> Floats:
-        if self.terminal_cost is None:
+    def final_costs(self, crowds: Crowds) -> Floats:
+        if self._model.terminal_cost is None:
             return np.zeros(len(crowds))
-        result = self.terminal_cost(crowds.copy(), self._laws(crowds))
+        result = self._model.terminal_cost(crowds.copy(), self.laws(crowds))
         return self._mean_costs(
             "terminal_cost", result, len(crowds), lambda at: f"at x={show(np.asarray(crowds[at]))}"
         )
@@ -170,6 +177,12 @@ class ParticleModel(FiniteProblem):
             raise wild_cost_error(f"{name} {place(at)}", costs[at])
         means: Floats = np.zeros(batch) + costs.mean(axis=1)
         return means
+
+
+def _checked_size(name: str, value: int, dimensions: int) -> int:
+    count = as_count(name, value, high=MOST_AGENTS)
+    require_memory(f"{count:,} particles", 80 * count * dimensions, f"Lower {name}.")
+    return count
 
 
 def _as_edges(value: object) -> Floats:

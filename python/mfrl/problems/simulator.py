@@ -5,7 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.problems.base import Crowds, FiniteProblem, Names, first_wild_cost, wild_cost_error
+from mfrl.problems.base import FiniteProblem, Names
+from mfrl.problems.costs import first_wild_cost, wild_cost_error
+from mfrl.problems.dynamics import Crowds, Dynamics
+from mfrl.problems.spec import Spec
 from mfrl.support.checks import Floats, Ints, as_floats, normalised, require_function, show
 
 Step = Callable[[Floats, Floats, np.random.Generator], tuple[ArrayLike, ArrayLike]]
@@ -31,7 +34,16 @@ class Simulator(FiniteProblem):
         require_function("step", step)
         self._step = step
 
-    def _move(
+    def _dynamics(self) -> Dynamics:
+        return _BlackBox(self._current_spec, self.starts, self._step)
+
+
+class _BlackBox(Dynamics):
+    def __init__(self, spec: Spec, starts: Floats, step: Step) -> None:
+        super().__init__(spec, None, starts)
+        self._step = step
+
+    def move(
         self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
     ) -> tuple[Crowds, Floats]:
         def place(item: int) -> str:

@@ -27,8 +27,9 @@ Solution = TableSolution | NeuralSolution | OpenLoopSolution | GainSolution | LQ
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Writes any solver's result to exactly `path`, as an .npz without pickle. A crash leaves the old file whole."""
     metadata, arrays = _taken_apart(solution)
-    if isinstance(solution, TableSolution | NeuralSolution | OpenLoopSolution):
-        metadata["problem"] = asdict(solution._spec)
+    match solution:
+        case TableSolution(_spec=spec) | NeuralSolution(_spec=spec) | OpenLoopSolution(_spec=spec):
+            metadata["problem"] = asdict(spec)
     if not isinstance(solution, LQSolution):
         arrays |= {f"history.{name}": column for name, column in solution.history.items()}
     write_archive(Path(path), metadata, arrays)
@@ -55,14 +56,14 @@ def _taken_apart(solution: Solution) -> tuple[dict[str, Any], Arrays]:
         case TableSolution():
             metadata = {"resolution": solution.grid.resolution, "projection": solution.projection}
             return {"kind": "table", **metadata}, arrays("q", "_values", "controls")
-        case NeuralSolution(_actor=actor, _critic=critic):
+        case NeuralSolution(_actor=actor, _critic=critic, _units=units):
             metadata = {
                 "discount": solution.discount,
                 "hidden": actor.sizes[1:-1],
                 "activation": actor.activation,
             }
             networks = {"actor": actor.parameters, "critic": critic.parameters}
-            return {"kind": "neural", **metadata, "units": asdict(solution._units)}, networks
+            return {"kind": "neural", **metadata, "units": asdict(units)}, networks
         case OpenLoopSolution():
             metadata = {"cost": solution.cost, "converged": solution.converged}
             return {"kind": "open_loop", **metadata}, arrays("kernels", "laws", "adjoint")

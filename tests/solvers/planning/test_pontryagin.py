@@ -3,6 +3,7 @@ import pytest
 
 import mfrl
 from mfrl.models import cybersecurity, epidemic, planning
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.solvers.planning.adjoint import forward_backward
 from reference import random_model
 
@@ -50,7 +51,7 @@ def test_the_adjoint_gives_the_costs_derivatives(joint):
         moved = kernels + step * (other - kernels)
         return mfrl.evaluate(model, lambda mu, t: moved[t], start + step * (toward - start)).mean
 
-    sweep = forward_backward(model, start, kernels)
+    sweep = forward_backward(dynamics_of(model), start, kernels)
     slope = (sweep.weights[:, :, None] * sweep.hamiltonian * (other - kernels)).sum() + sweep.adjoint[0] @ (
         toward - start
     )

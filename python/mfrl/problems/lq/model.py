@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl._core import native
 from mfrl.problems.lq.half import Half
 from mfrl.problems.lq.matrices import as_matrix, as_positive, read_matrices, square_root
+from mfrl.problems.lq.system import System
 from mfrl.support.checks import (
-    MOST_AGENTS,
     Floats,
     as_choice,
     as_count,
@@ -135,7 +134,7 @@ class LQModel:
         self, K: ArrayLike, L: ArrayLike, *, n_agents: int | None = None, horizon: int | None = None
     ) -> float:
         """The exact discounted cost. Without a horizon it is inf for gains that do not stabilise."""
-        gains, halves = as_gains(self, K, L), self._halves(n_agents)
+        gains, halves = as_gains(self, K, L), self._system.halves(n_agents)
         if horizon is None:
             return sum(half.cost(gains[at]) for at, half in halves.items())
         return sum(half.cost_over(gains[at], as_count("horizon", horizon, 0)) for at, half in halves.items())
@@ -144,7 +143,7 @@ class LQModel:
         """The exact gradients (dK, dL) of `cost`."""
         gains = as_gains(self, K, L)
         gradients = np.zeros_like(gains)
-        for at, half in self._halves(n_agents).items():
+        for at, half in self._system.halves(n_agents).items():
             gradients[at] = half.direction(gains[at], "exact")
         return gradients[0], gradients[1]
 
@@ -152,7 +151,8 @@ class LQModel:
         """Whether discount ‖F‖₂² < 1 for both closed loops F. The theory asks for it; stabilising is weaker."""
         gains = as_gains(self, K, L)
         return all(
-            np.linalg.norm(half.closed_loop(gains[at]), 2) < 1 for at, half in self._halves(None).items()
+            np.linalg.norm(half.closed_loop(gains[at]), 2) < 1
+            for at, half in self._system.halves(None).items()
         )
 
     def sample_costs(
@@ -182,8 +182,8 @@ class LQModel:
         gains = np.stack(
             [gain if shared else per_item(name, gain, count, shape) for name, gain in pair.items()], -3
         )
-        return self._simulator().sample_costs(
-            gains, count, steps, self._particles(n_agents, count), draw_key(seed)
+        return self._system.simulator().sample_costs(
+            gains, count, steps, self._system.particles(n_agents, count), draw_key(seed)
         )
 
     def simulate(
@@ -193,17 +193,19 @@ class LQModel:
         gains, steps, agents = (
             as_gains(self, K, L),
             as_count("horizon", horizon, 0),
-            self._particles(n_agents, 1),
+            self._system.particles(n_agents, 1),
         )
         size = 24 * (steps + 1) * max(agents, 1) * (self.state_dim + self.control_dim)
         require_memory(
             f"paths of {steps:,} steps", size, "Take fewer steps or agents; sample_costs keeps no paths."
         )
-        deviations, means = self._simulator().sample_paths(gains, steps, agents, draw_key(seed))
+        deviations, means = self._system.simulator().sample_paths(gains, steps, agents, draw_key(seed))
         own, common = deviations[:-1], means[:-1, None]
         with np.errstate(over="ignore", invalid="ignore"):
             costs = np.zeros(steps)
-            for part, half, gain in zip((own, common), self._halves(None).values(), gains, strict=True):
+            for part, half, gain in zip(
+                (own, common), self._system.halves(None).values(), gains, strict=True
+            ):
                 costs += np.einsum("tnd,tnd->t", part @ half.step_cost(gain), part) / part.shape[1]
         if not (np.isfinite(costs).all() and np.isfinite(deviations[-1]).all() and np.isfinite(means).all()):
             raise ValueError(
@@ -211,32 +213,14 @@ class LQModel:
             )
         return LQPaths(deviations + means[:, None], means, -own @ gains[0].T - common @ gains[1].T, costs)
 
-    def _halves(self, n_agents: int | None) -> dict[int, Half]:
-        """The halves that count, by the index of their gain. A share 1/N of the agents' own noise is in the mean."""
-        own, mean = self._deviation_half, self._mean_half
-        if n_agents is None:
-            return {0: own, 1: mean}
-        share = 1 / as_count("n_agents", n_agents, high=MOST_AGENTS)
-        mean = replace(mean, initial=mean.initial + share * own.initial, noise=mean.noise + share * own.noise)
-        own = replace(own, initial=(1 - share) * own.initial, noise=(1 - share) * own.noise)
-        return {1: mean} if share == 1 else {0: own, 1: mean}
+    @property
+    def _system(self) -> System:
+        return System(self._deviation_half, self._mean_half, self._roots, self._mean, self._uniform)
 
-    def _particles(self, n_agents: int | None, episodes: int) -> int:
-        """The simulator's number of agents, with 0 for the mean field, once they are known to fit."""
-        agents = 0 if n_agents is None else as_count("n_agents", n_agents, high=MOST_AGENTS)
-        size = 8 * self.state_dim * (agents + 16 * self.state_dim) * min(episodes, native.thread_count())
-        require_memory(
-            f"{agents:,} particles a thread", size, "Take fewer agents; cost is exact for any number."
-        )
-        return agents
 
-    def _simulator(self) -> native.LQSystem:
-        a, b, q, r = (
-            np.stack([getattr(half, name) for half in self._halves(None).values()]) for name in "ABQR"
-        )
-        return native.LQSystem(
-            a, b, q, r, self._roots[0], self._roots[1], self._mean, self.discount, *self._uniform
-        )
+def system_of(model: LQModel) -> System:
+    """The inner interface of an LQ model."""
+    return model._system  # noqa: SLF001
 
 
 class LQSimulator:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfrl.problems.lq.model import LQModel, LQSimulator
+from mfrl.problems.lq.model import LQModel, LQSimulator, system_of
 from mfrl.support.checks import Floats, as_floats
 from mfrl.support.seeds import stream
 
@@ -14,7 +14,7 @@ CostSampler = Callable[[Floats, int], Floats]
 
 
 def model_sampler(model: LQModel, horizon: int, n_agents: int | None, rollouts: int) -> CostSampler:
-    simulator, agents = model._simulator(), model._particles(n_agents, rollouts)
+    simulator, agents = system_of(model).simulator(), system_of(model).particles(n_agents, rollouts)
     return lambda gains, key: simulator.sample_costs(gains, len(gains), horizon, agents, key)
 
 

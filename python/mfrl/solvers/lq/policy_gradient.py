@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.problems.lq.half import Half
-from mfrl.problems.lq.model import LQModel, LQSimulator, as_gains
+from mfrl.problems.lq.model import LQModel, LQSimulator, as_gains, system_of
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Arrays, Callback, History, Run
 from mfrl.solvers.lq.gradients import SampledGradient, black_box_sampler, model_sampler
@@ -90,7 +90,7 @@ def policy_gradient(
         learning_rate = 0.5
     require_memory("the gains", 128 * problem.state_dim * problem.control_dim, "Reduce the dimensions.")
     gains = as_gains(problem, 0 if K0 is None else K0, 0 if L0 is None else L0, ("K0", "L0"))
-    halves = problem._halves(n_agents) if isinstance(problem, LQModel) else {}
+    halves = system_of(problem).halves(n_agents) if isinstance(problem, LQModel) else {}
     if len(halves) == 1:
         warnings.warn("with one agent K has no effect and cannot be learned; it stays at K0", stacklevel=2)
     if gradient in SAMPLED_GRADIENTS:

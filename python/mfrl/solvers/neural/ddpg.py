@@ -18,7 +18,8 @@ from mfrl.policies.neural import (
     network_sizes,
     parameter_count,
 )
-from mfrl.problems.base import FiniteProblem, require_finite_problem
+from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import Dynamics, dynamics_of
 from mfrl.problems.strays import warning_of_strays
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
@@ -78,7 +79,7 @@ def ddpg(
     The history has `validation_cost`, the mean true cost from those random starts, and the critic's
     root mean square `critic_error`. Raises `DivergenceError` with the last sound solution.
     """
-    require_finite_problem(problem)
+    dynamics = dynamics_of(problem)
     method, total = VARIANTS[as_choice("variant", variant, VARIANTS)], as_count("updates", updates)
     if not isinstance(hidden, Iterable) or isinstance(hidden, str):
         raise TypeError(f"hidden must be a list of layer sizes, such as [64, 64], not {hidden!r}")
@@ -105,15 +106,15 @@ def ddpg(
     if options.discount == 1 and problem.horizon is None:
         raise ValueError("discount=1 needs a problem with a horizon; take a discount under 1")
     history = History(callback)
-    run = _Training(problem, options, history)
+    run = _Training(dynamics, options, history)
     run.drive("ddpg", total, history, progress, rows=min(_ROWS, math.ceil(total / _UPDATES_PER_ROW)))
     return run.result()
 
 
 class _Training(Run):
-    def __init__(self, problem: FiniteProblem, options: Options, history: History) -> None:
+    def __init__(self, problem: Dynamics, options: Options, history: History) -> None:
         self._problem, self._options, self._history = problem, options, history
-        spec, variant, rng = problem._spec, options.variant, stream(options.key, 0)
+        spec, variant, rng = problem.spec, options.variant, stream(options.key, 0)
         actor, critic = network_sizes(spec, options.hidden)
         shapes = [actor] + options.critics * [critic]
         require_memory(
@@ -160,7 +161,7 @@ class _Training(Run):
 
     def advance(self, first: int, count: int) -> None:
         options, experience = self._options, self._experience
-        lookahead = min(self._problem.horizon or math.inf, 1 / max(1 - options.discount, 1e-300))
+        lookahead = self._problem.lookahead(options.discount)
         for update in range(first, first + count, self.stride):
             rng, size = stream(options.key, 2, update), min(self.stride, first + count - update)
             try:
@@ -187,8 +188,8 @@ class _Training(Run):
         problem, (errors, count) = self._problem, self._sums
         if not all(np.abs(network.parameters).max() < 1e6 for network in self._live):
             self._diverge("the weights have run away", done)
-        steps = problem.horizon or min(_LONGEST_VALIDATION, math.ceil(4 * problem._lookahead))
-        actor = as_actor(NeuralPolicy(problem._spec, self._live[0]), problem._spec, steps)
+        steps = problem.horizon or min(_LONGEST_VALIDATION, math.ceil(4 * problem.lookahead()))
+        actor = as_actor(NeuralPolicy(problem.spec, self._live[0]), problem.spec, steps)
         cost = discounted_costs(problem, actor, self._validation_starts, steps, self._validation_key).mean()
         self._kept[1].parameters[...] = self._live[1].parameters
         if cost <= self._best_cost or not self._options.variant.keeps_best:
@@ -206,5 +207,5 @@ class _Training(Run):
     def result(self) -> NeuralSolution:
         actor, critic = self._kept[:2]
         return NeuralSolution(
-            self._options.discount, self._history.arrays(), actor, critic, self._units, self._problem._spec
+            self._options.discount, self._history.arrays(), actor, critic, self._units, self._problem.spec
         )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfrl.policies.neural import Network, observation_size, observe
-from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.spec import Spec
 from mfrl.solvers.neural.options import Options
@@ -40,19 +40,19 @@ class Experience:
     The two tries of a paired step are neighbours. `shift` and `scale` come from the first episodes.
     """
 
-    def __init__(self, problem: FiniteProblem, options: Options, actor: Network) -> None:
+    def __init__(self, problem: Dynamics, options: Options, actor: Network) -> None:
         self._problem, self._options, self._actor = problem, options, actor
         self._tries = 1 + options.variant.paired
         # A problem with small batches has dear steps, and gets fewer of them.
         count = min(
-            options.variant.environments, 1 + problem._batch_size // 8, options.buffer_size // self._tries
+            options.variant.environments, 1 + problem.batch_size // 8, options.buffer_size // self._tries
         )
         rng = stream(options.key, 1)
         self._episodes = self._begin(count, rng)
         self.buffer = np.zeros(
-            (options.buffer_size // self._tries * self._tries, row_width(problem._spec)), np.float32
+            (options.buffer_size // self._tries * self._tries, row_width(problem.spec)), np.float32
         )
-        self._cost_column = observation_size(problem._spec) + problem.n_states * (1 + problem.n_actions)
+        self._cost_column = observation_size(problem.spec) + problem.n_states * (1 + problem.n_actions)
         self._ages = (
             np.arange(count) % options.episode_length
         )  # Staggered, so that they do not all end at once.
@@ -102,7 +102,7 @@ class Experience:
         laws = random_laws(problem.n_states, count, rng)
         pull = (rng.random((count, 1)) < _NEAR_STARTS) * (1 - 0.3 * rng.random((count, 1)) ** 2)
         laws += pull * (problem.starts[rng.integers(len(problem.starts), size=count)] - laws)
-        episodes = Episodes.start_anywhere(problem, problem._draw(laws, rng), rng)
+        episodes = Episodes.start_anywhere(problem, problem.draw(laws, rng), rng)
         if problem.horizon is not None:  # More of them start at 0, so that every time is seen equally often.
             episodes.t = np.maximum(rng.integers(1 - self._options.episode_length, problem.horizon, count), 0)
         return episodes
@@ -110,8 +110,8 @@ class Experience:
     def _explore(self, spread: float, rng: np.random.Generator) -> Floats:
         """Moves each episode one step on. Returns the rows of its tries, with the costs unscaled."""
         now, laws = self._episodes, self._episodes.laws
-        observations = observe(self._problem._spec, laws, now.t, now.regimes)
-        logits = self._actor(observations).reshape(-1, *self._problem._spec.kernel_shape)
+        observations = observe(self._problem.spec, laws, now.t, now.regimes)
+        logits = self._actor(observations).reshape(-1, *self._problem.spec.kernel_shape)
         if not np.isfinite(logits).all():
             raise ActorDiverged
         noise = spread * rng.standard_normal(logits.shape)
@@ -135,10 +135,10 @@ class Experience:
         costs = after.step(kernels, rng)
         final, laws = after.t == problem.horizon, after.laws
         if final.any():
-            costs[final] += self._options.discount * problem._final_costs(after.crowds[final])
+            costs[final] += self._options.discount * problem.final_costs(after.crowds[final])
         discounts, observations = (
             self._options.discount * ~final,
-            observe(problem._spec, laws, after.t, after.regimes),
+            observe(problem.spec, laws, after.t, after.regimes),
         )
         return after, np.column_stack([kernels.reshape(len(laws), -1), costs, discounts, observations, laws])
 

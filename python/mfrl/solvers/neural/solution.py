@@ -44,7 +44,7 @@ class NeuralSolution:
         """The critic's estimate of the cost under `self.discount`, in the problem's units, for one law or a batch."""
         spec, units = self._spec, self._units
         laws, times, regimes, single = spec.as_situation(mu, t, regime)
-        kernels = self.policy._act(laws, times, regimes, None)
+        kernels = self.policy.act(laws, times, regimes, None)
         seen = units.gain * (laws[:, :, None] * kernels if units.joint else kernels)
         inputs: list[Any] = [
             observe(spec, laws, times, regimes),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfrl.problems.finite import FiniteModel
+from mfrl.problems.dynamics import ModelDynamics
 from mfrl.support.checks import Floats, Ints
 
 _STEP = 1e-6
@@ -32,16 +32,16 @@ class Sweep:
         return max(0.0, float((self.weights * regret).sum()))
 
 
-def forward_backward(model: FiniteModel, mu0: Floats, kernels: Floats) -> Sweep:
+def forward_backward(model: ModelDynamics, mu0: Floats, kernels: Floats) -> Sweep:
     steps, discount = len(kernels), model.discount
     laws, costs = _flow(model, mu0, kernels)
     adjoint, hamiltonian = np.zeros_like(laws), np.empty_like(kernels)
     if steps == model.horizon:
-        costs[-1] = model._final_costs(laws[-1:])[0]
-        slopes = _slopes([model._final_costs(near[0]) - costs[-1] for near in _neighbours(laws[-1:])])
+        costs[-1] = model.final_costs(laws[-1:])[0]
+        slopes = _slopes([model.final_costs(near[0]) - costs[-1] for near in _neighbours(laws[-1:])])
         adjoint[-1] = costs[-1] + slopes
-    law_size = kernels[0].size if model.interaction == "joint" else model.n_states
-    block = max(1, model._batch_size // law_size)
+    law_size = kernels[0].size if model.functions.joint else model.n_states
+    block = max(1, model.batch_size // law_size)
     for first in reversed(range(0, steps, block)):
         times = np.arange(first, min(first + block, steps))
         moves, pays = _linearise(model, laws[times], kernels[times], times)
@@ -61,12 +61,12 @@ def forward_backward(model: FiniteModel, mu0: Floats, kernels: Floats) -> Sweep:
     )
 
 
-def _flow(model: FiniteModel, mu0: Floats, kernels: Floats) -> tuple[Floats, Floats]:
+def _flow(model: ModelDynamics, mu0: Floats, kernels: Floats) -> tuple[Floats, Floats]:
     laws, costs = np.empty((len(kernels) + 1, len(mu0))), np.zeros(len(kernels) + 1)
-    laws[0], times = mu0, np.arange(len(kernels))
+    laws[0], times, rng = mu0, np.arange(len(kernels)), np.random.default_rng(0)
     for t in range(len(kernels)):
         now = slice(t, t + 1)
-        laws[t + 1 : t + 2], costs[now] = model._flow(laws[now], kernels[now], None, times[now])
+        laws[t + 1 : t + 2], costs[now] = model.move(laws[now], kernels[now], None, times[now], rng)
     return laws, costs
 
 
@@ -82,14 +82,14 @@ def _slopes(changes: list[Floats]) -> Floats:
     return slopes
 
 
-def _linearise(model: FiniteModel, mu: Floats, kernels: Floats, times: Ints) -> tuple[Floats, Floats]:
+def _linearise(model: ModelDynamics, mu: Floats, kernels: Floats, times: Ints) -> tuple[Floats, Floats]:
     """An agent's effect on the next law [T, S, A, S] and on the cost [T, S, A]: its own, and that through the law."""
-    nu, joint = mu[:, :, None] * kernels, model.interaction == "joint"
+    nu, joint = mu[:, :, None] * kernels, model.functions.joint
     law = nu if joint else mu
-    own = model._coefficients(law, None, times)
+    own = model.functions.coefficients(law, None, times)
     size = law[0].size
     nearby = [
-        model._coefficients(near.reshape(-1, *law.shape[1:]), None, np.repeat(times, size))
+        model.functions.coefficients(near.reshape(-1, *law.shape[1:]), None, np.repeat(times, size))
         for near in _neighbours(law.reshape(len(law), size))
     ]
 

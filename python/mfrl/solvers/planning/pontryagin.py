@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mfrl.policies.base import Policy
 from mfrl.policies.open_loop import OpenLoopPolicy
+from mfrl.problems.dynamics import ModelDynamics, mean_field_of
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.spec import Spec
 from mfrl.solvers.dry_run import arguments_checked
@@ -74,36 +75,35 @@ def pontryagin(
 
     The history has `cost`, and that saving as `gap`.
     """
-    if not isinstance(model, FiniteModel):
-        raise TypeError(
-            f"model must be a FiniteModel, not {type(model).__name__}; ddpg learns from samples alone"
-        )
-    if model.common_noise is not None:
+    dynamics = mean_field_of(model, "ddpg learns from samples alone")
+    if dynamics.noise is not None:
         raise ValueError(
             "pontryagin plans ahead, so the model must have no common noise. Build it without; a config does "
             "that for a function that takes common_noise=False"
         )
-    steps = as_count("horizon", model._run_length(horizon))
-    size = model.n_states * model.n_actions
+    steps = as_count("horizon", dynamics.run_length(horizon))
+    size = dynamics.n_states * dynamics.n_actions
     require_memory(
         f"a plan of {steps:,} steps",
-        600 * steps * size + 64 * size**2 * model.n_states,
+        600 * steps * size + 64 * size**2 * dynamics.n_states,
         "Shorten the horizon.",
     )
-    run = _Search(model, as_law("mu0", mu0, model.n_states), steps, as_number("tol", tol, 0, above=True))
+    run = _Search(
+        dynamics, as_law("mu0", mu0, dynamics.n_states), steps, as_number("tol", tol, 0, above=True)
+    )
     history, total = History(callback), as_count("iterations", iterations)
     arguments_checked()
     run.drive("pontryagin", total, history, progress, rows=total)
     best = run.current()
     return OpenLoopSolution(
-        best.cost, best.kernels, best.laws, best.adjoint, run.is_optimal(), history.arrays(), model._spec
+        best.cost, best.kernels, best.laws, best.adjoint, run.is_optimal(), history.arrays(), dynamics.spec
     )
 
 
 class _Search(Run):
-    def __init__(self, model: FiniteModel, mu0: Floats, steps: int, tol: float) -> None:
+    def __init__(self, model: ModelDynamics, mu0: Floats, steps: int, tol: float) -> None:
         self._model, self._mu0, self._tol = model, mu0, tol
-        self._kernels = np.full((steps, *model._spec.kernel_shape), 1 / model.n_actions)
+        self._kernels = np.full((steps, *model.spec.kernel_shape), 1 / model.n_actions)
         self._sweep: Sweep | None = None
         self.state = {"kernels": self._kernels, "finished": np.array(False), "annealed": np.array(False)}
 

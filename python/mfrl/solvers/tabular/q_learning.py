@@ -6,8 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from mfrl._core import native
-from mfrl.problems.base import FiniteProblem, require_finite_problem
+from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.finite import FiniteModel
+from mfrl.problems.flows import MeanField
 from mfrl.problems.strays import warning_of_strays
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
@@ -55,7 +57,7 @@ def q_learning(
     The history has `mean_value`, the mean of V over the grid, and `value_change`, its largest change since
     the row before.
     """
-    require_finite_problem(problem)
+    dynamics = dynamics_of(problem)
     scheme, history = as_choice("scheme", scheme, SCHEMES), History(callback)
     length = as_count("episode_length", episode_length)
     exponent = as_number("rate_exponent", rate_exponent, 0.5, 1, above=True)
@@ -66,7 +68,7 @@ def q_learning(
         )
     table_times = 0 if model is None else (model.horizon or 1) if model.time_dependent else 1
     space = Discretisation(
-        problem, resolution, action_resolution, projection, table_times=table_times, bytes_per_pair=12
+        dynamics, resolution, action_resolution, projection, table_times=table_times, bytes_per_pair=12
     )
     total = (
         _default_iterations(space, scheme, length)
@@ -89,7 +91,7 @@ def q_learning(
 def _default_iterations(space: Discretisation, scheme: str, length: int) -> int:
     """Enough visits per pair for costs to travel back over the lookahead, within a budget of updates."""
     problem = space.problem
-    pairs, lookahead = math.prod(space.shape), problem._lookahead
+    pairs, lookahead = math.prod(space.shape), problem.lookahead()
     per_iteration = {
         "async_trajectory": min(length, problem.horizon or length),
         "sync_greedy": pairs // space.shape[3],
@@ -141,7 +143,7 @@ class _QLearning(Run):
             key,
         )
         self._source: Tables | SampledUpdates
-        if isinstance(problem, FiniteModel):
+        if isinstance(problem, MeanField):
             self._source = Tables(problem, space)
             self._source.fill(progress)
         else:

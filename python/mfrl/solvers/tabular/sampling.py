@@ -6,6 +6,7 @@ import numpy as np
 
 from mfrl._core import native
 from mfrl.problems.episodes import Episodes
+from mfrl.simplex import native_grid
 from mfrl.solvers.schedule import Schedule
 from mfrl.solvers.tabular.tables import Discretisation
 from mfrl.support.checks import Floats, Ints
@@ -32,7 +33,7 @@ class SampledUpdates:
 
     def episodes_at_once(self, total: int) -> int:
         """Few beside the table and the run, so that episodes still learn from those before them."""
-        return min(self._space.problem._batch_size, 2048, max(256, len(self._best)), math.ceil(total / 100))
+        return min(self._space.problem.batch_size, 2048, max(256, len(self._best)), math.ceil(total / 100))
 
     def run_episodes(self, first: int, count: int, length: int) -> None:
         rng, iterations = stream(self._key, first), np.arange(first, first + count)
@@ -47,7 +48,7 @@ class SampledUpdates:
     def sweep(self, iteration: int, greedy_only: bool) -> None:
         rng, old_values = stream(self._key, iteration), self._values.copy()
         per_row = 1 if greedy_only else len(self._space.controls)
-        total, batch = len(self._best) * per_row, self._space.problem._batch_size
+        total, batch = len(self._best) * per_row, self._space.problem.batch_size
         for first in range(0, total, batch):
             rows, controls = np.divmod(np.arange(first, min(first + batch, total)), per_row)
             iterations = np.full(len(rows), iteration)
@@ -66,12 +67,12 @@ class SampledUpdates:
         space, problem = self._space, self._space.problem
         _, n_regimes, n_points, n_controls = space.shape
         t, regimes, points = np.unravel_index(rows, space.shape[:3])
-        crowds = problem._place(space.grid.points.take(points, axis=0), rng)
+        crowds = problem.place(space.grid.points.take(points, axis=0), rng)
         episodes = Episodes.start(problem, crowds, rng, t, regimes)
         costs = episodes.step(space.controls.take(controls, axis=0), rng)
         layers = (episodes.t * n_regimes if problem.horizon else 0) + episodes.regimes
         reached = self._learner.learn_samples(
-            space.grid._native,
+            native_grid(space.grid),
             space.projection == "nearest",
             next_values,
             rows * n_controls + controls,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mfrl.policies.base import Policy
 from mfrl.policies.table import TablePolicy
 from mfrl.problems.spec import Spec
-from mfrl.simplex import SimplexGrid
+from mfrl.simplex import SimplexGrid, native_grid
 from mfrl.solvers.loop import Arrays
 from mfrl.solvers.tabular.tables import Discretisation
 from mfrl.support.checks import Floats, as_number
@@ -53,11 +53,11 @@ class TableSolution:
         laws, times, regimes, single = self._spec.as_situation(mu, t, regime, terminal=True)
         values = self._values.reshape(-1, len(self.grid), 1)
         layers = times * self._spec.n_regimes + regimes
-        read = self.grid._native.read(values, layers, laws, self.projection == "nearest")[:, 0]
+        read = native_grid(self.grid).read(values, layers, laws, self.projection == "nearest")[:, 0]
         return float(read[0]) if single else read
 
 
 def table_solution(space: Discretisation, q: Floats, values: Floats, history: Arrays) -> TableSolution:
-    spec = space.problem._spec
+    spec = space.problem.spec
     shown = q[slice(None) if spec.horizon else 0, slice(None) if spec.has_regimes else 0]
     return TableSolution(shown, space.grid, space.controls, space.projection, history, values, spec)

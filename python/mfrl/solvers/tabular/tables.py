@@ -6,10 +6,9 @@ import math
 import numpy as np
 
 from mfrl._core import native
-from mfrl.problems.base import FiniteProblem
-from mfrl.problems.finite import FiniteModel
+from mfrl.problems.dynamics import Dynamics, ModelDynamics
 from mfrl.problems.noise import IIDNoise, MarkovNoise
-from mfrl.simplex import PROJECTIONS, SimplexGrid, grid_size
+from mfrl.simplex import PROJECTIONS, SimplexGrid, grid_size, native_grid
 from mfrl.support.checks import Floats, as_choice, as_count
 from mfrl.support.memory import available_memory, fits, show_count, too_large
 from mfrl.support.progress import progress_bar
@@ -26,7 +25,7 @@ class Discretisation:
 
     def __init__(
         self,
-        problem: FiniteProblem,
+        problem: Dynamics,
         resolution: int,
         action_resolution: int,
         projection: str,
@@ -39,7 +38,7 @@ class Discretisation:
         self.problem = problem
         self.projection = as_choice("projection", projection, PROJECTIONS)
         self.corners = 1 if projection == "nearest" else problem.n_states
-        noise = problem.common_noise
+        noise = problem.noise
         self.outcome_probs = noise.probs if isinstance(noise, IIDNoise) else np.ones(1)
         self.table_times, self._bytes_per_pair = table_times, bytes_per_pair
         self._require_room(resolution, action_resolution)
@@ -51,10 +50,10 @@ class Discretisation:
         self.controls: Floats = self.rows[
             np.arange(choices**problem.n_states)[:, None] // place_values % choices
         ]
-        self.shape = (problem.horizon or 1, problem._spec.n_regimes, len(self.grid), len(self.controls))
+        self.shape = (problem.horizon or 1, problem.spec.n_regimes, len(self.grid), len(self.controls))
 
     def _counts(self, resolution: int, action_resolution: int) -> tuple[int, int]:
-        n_states, n_actions = self.problem._spec.kernel_shape
+        n_states, n_actions = self.problem.spec.kernel_shape
         choices = grid_size(n_actions, action_resolution)
         # Past any memory the exact number is of no use, and slow to compute.
         controls = choices**n_states if n_states * math.log10(choices) < 300 else 10**300
@@ -62,7 +61,7 @@ class Discretisation:
 
     def _bytes(self, resolution: int, action_resolution: int) -> int:
         points, controls = self._counts(resolution, action_resolution)
-        spec = self.problem._spec
+        spec = self.problem.spec
         entry = 12 * self.corners * len(self.outcome_probs)
         per_pair = self.table_times * entry + (spec.horizon or 1) * self._bytes_per_pair
         per_point = entry + 8 * len(spec.states) + 56 * (spec.horizon or 1)
@@ -102,18 +101,17 @@ class Discretisation:
         """The terminal cost at each point."""
         problem, points = self.problem, self.grid.points
         batches = (
-            points[first : first + problem._batch_size]
-            for first in range(0, len(points), problem._batch_size)
+            points[first : first + problem.batch_size] for first in range(0, len(points), problem.batch_size)
         )
-        return np.concatenate([problem._final_costs(problem._place(batch, rng)) for batch in batches])
+        return np.concatenate([problem.final_costs(problem.place(batch, rng)) for batch in batches])
 
 
 class Tables:
     """A model's cost and next cell for every time, regime, point, control and value of i.i.d. noise."""
 
-    def __init__(self, model: FiniteModel, space: Discretisation) -> None:
+    def __init__(self, model: ModelDynamics, space: Discretisation) -> None:
         self._model, self._space = model, space
-        noise = model.common_noise
+        noise = model.noise
         self._shape = (space.table_times, *space.shape[1:], len(space.outcome_probs))
         self.native = native.Table(
             np.empty(self._shape),
@@ -127,26 +125,30 @@ class Tables:
         """Tabulates the model, from the time `first_time` on."""
         model, space = self._model, self._space
         times, regimes, points, controls, outcomes = self._shape
-        joint = model.interaction == "joint"
+        joint = model.functions.joint
         # A model that sees only mu is called once per point, and serves all its controls.
         calls, served = (points * controls, 1) if joint else (points, controls)
         with progress_bar(progress, "tables", times * regimes * outcomes * calls) as tick:
             for time, regime, outcome in np.ndindex(times, regimes, outcomes):
                 layer = (time * regimes + regime) * points * controls
-                for first in range(0, calls, model._batch_size):
-                    count = min(model._batch_size, calls - first)
+                for first in range(0, calls, model.batch_size):
+                    count = min(model.batch_size, calls - first)
                     entry = (layer + first * served) * outcomes + outcome
-                    noise = model.common_noise  # It has regimes or outcomes, never both.
+                    noise = model.noise  # It has regimes or outcomes, never both.
                     z = None if noise is None else noise.values[np.full(count, regime + outcome)]
                     t = np.full(count, first_time + time)
                     if joint:
                         nu = native.joint_laws(space.grid.points, space.controls, first, count)
                         self.native.fill_from_joint_laws(
-                            space.grid._native, entry, nu, *model._coefficients(nu, z, t)
+                            native_grid(space.grid), entry, nu, *model.functions.coefficients(nu, z, t)
                         )
                     else:
                         mu = space.grid.points[first : first + count]
                         self.native.fill_from_state_laws(
-                            space.grid._native, entry, mu, space.rows, *model._coefficients(mu, z, t)
+                            native_grid(space.grid),
+                            entry,
+                            mu,
+                            space.rows,
+                            *model.functions.coefficients(mu, z, t),
                         )
                     tick(count)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mfrl.problems.dynamics import ModelDynamics, mean_field_of
 from mfrl.problems.finite import FiniteModel
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run, checkpointing
@@ -35,22 +36,21 @@ def value_iteration(
 
     The history has `error_bound`, or with a horizon `mean_value`.
     """
-    if not isinstance(model, FiniteModel):
-        raise TypeError(
-            f"model must be a FiniteModel, not {type(model).__name__}; q_learning and ddpg learn from samples alone"
-        )
+    dynamics = mean_field_of(model, "q_learning and ddpg learn from samples alone")
     tol, history = as_number("tol", tol, 0, above=True), History(callback)
-    space = Discretisation(model, resolution, action_resolution, projection, table_times=1, bytes_per_pair=8)
+    space = Discretisation(
+        dynamics, resolution, action_resolution, projection, table_times=1, bytes_per_pair=8
+    )
     arguments_checked()
-    tables = Tables(model, space)
-    if not model.time_dependent:
+    tables = Tables(dynamics, space)
+    if not dynamics.functions.time_dependent:
         tables.fill(progress)
     run = (
         _PolicyIteration(space, tables, tol, _first_guess(model, space, action_resolution))
-        if model.horizon is None
-        else _BackwardInduction(model, space, tables)
+        if dynamics.horizon is None
+        else _BackwardInduction(dynamics, space, tables)
     )
-    run.drive("value_iteration", model.horizon, history, progress, rows=model.horizon or 1)
+    run.drive("value_iteration", dynamics.horizon, history, progress, rows=dynamics.horizon or 1)
     return table_solution(space, *run.result(), history.arrays())
 
 
@@ -64,7 +64,8 @@ def _first_guess(model: FiniteModel, space: Discretisation, action_resolution: i
         return np.zeros((regimes, points))
     with checkpointing(None):
         coarse = value_iteration(model, resolution, action_resolution=action_resolution, progress=False)
-    guess: Floats = coarse.grid.interpolate(coarse._values[0].T, space.grid.points).T
+    values = np.stack([coarse.value(coarse.grid.points, regime=regime) for regime in range(regimes)])
+    guess: Floats = coarse.grid.interpolate(values.T, space.grid.points).T
     return guess
 
 
@@ -124,16 +125,16 @@ class _PolicyIteration(Run):
 
 
 class _BackwardInduction(Run):
-    def __init__(self, model: FiniteModel, space: Discretisation, tables: Tables) -> None:
+    def __init__(self, model: ModelDynamics, space: Discretisation, tables: Tables) -> None:
         self._model, self._tables = model, tables
         self._q = np.zeros(space.shape)
         self._values = np.zeros((len(self._q) + 1, *space.shape[1:3]))
-        self._values[-1] = model._final_costs(space.grid.points)
+        self._values[-1] = model.final_costs(space.grid.points)
         self.state = {"q": self._q, "values": self._values}
 
     def advance(self, first: int, count: int) -> None:
         t = len(self._q) - 1 - first
-        if self._model.time_dependent:
+        if self._model.functions.time_dependent:
             self._tables.fill(progress=False, first_time=t)
         self._values[t], _ = self._tables.native.bellman_update(
             self._model.discount, self._values[t + 1], self._q[t]

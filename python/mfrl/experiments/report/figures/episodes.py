@@ -10,6 +10,7 @@ from mfrl.experiments.report.figures.layout import MOST_STARTS, Drawn, FinishedR
 from mfrl.experiments.report.wording import show_start
 from mfrl.experiments.verdict import benchmark_solver, solution_for
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.support.seeds import stream
 
 _MOST_STEPS = 1000
@@ -75,7 +76,7 @@ def panels(run: FinishedRun, problem: FiniteProblem) -> Drawn:
 
 def _paths(run: FinishedRun, problem: FiniteProblem, solver: Solver, index: int) -> Trajectories:
     config, policy = run.experiment.config, solution_for(solver, run.solutions, index).policy
-    steps = min(problem._run_length(config.evaluate.horizon), _MOST_STEPS)
+    steps = min(dynamics_of(problem).run_length(config.evaluate.horizon), _MOST_STEPS)
     return simulate(
         problem,
         policy,

@@ -8,6 +8,7 @@ from mfrl.experiments.report.figures.layout import Drawn, FinishedRun, panel_gri
 from mfrl.experiments.verdict import benchmark_solver
 from mfrl.plots.triangles import Slice
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 
 _SLICE_RESOLUTION = 6
 
@@ -70,4 +71,7 @@ def _with_feedback(run: FinishedRun) -> list[Solver]:
 
 
 def _first_moment(problem: FiniteProblem) -> str:
-    return " at step 0" * bool(problem.horizon) + " in the initial regime" * problem._spec.has_regimes
+    return (
+        " at step 0" * bool(problem.horizon)
+        + " in the initial regime" * dynamics_of(problem).spec.has_regimes
+    )

@@ -1,0 +1,120 @@
+"""The inner interface: all that solvers, evaluation and experiments may ask of a finite problem.
+
+`dynamics_of(problem)` gives it. Arguments are checked batches, with the batch axis B first.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfrl.problems.functions import Functions
+from mfrl.problems.noise import Noise
+from mfrl.problems.spec import Spec
+from mfrl.support.checks import Floats, Ints, as_count
+
+# A batch of populations, as the problem keeps them: laws, counts of agents, or particles.
+Crowds = NDArray[Any]
+
+_NEGLIGIBLE_DISCOUNT = 1e-8
+
+
+class Dynamics(ABC):
+    """A population that can be sampled, a step at a time."""
+
+    has_own_randomness = True  # Whether a step is random even given the common noise.
+    default_episodes = 1000
+
+    def __init__(self, spec: Spec, noise: Noise | None, starts: Floats) -> None:
+        self.spec, self.noise, self.starts = spec, noise, starts
+        self.discount, self.horizon = spec.discount, spec.horizon
+        self.n_states, self.n_actions = spec.kernel_shape
+
+    @abstractmethod
+    def move(
+        self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
+    ) -> tuple[Crowds, Floats]:
+        """The next populations, and the cost of the step."""
+
+    def draw(self, laws: Floats, rng: np.random.Generator) -> Crowds:
+        """Populations whose agents are i.i.d. from the laws."""
+        return laws.copy()
+
+    def place(self, laws: Floats, rng: np.random.Generator) -> Crowds:
+        """Populations as near to the laws as their size allows."""
+        return self.draw(laws, rng)
+
+    def laws(self, crowds: Crowds) -> Floats:
+        return crowds
+
+    def final_costs(self, crowds: Crowds) -> Floats:
+        return np.zeros(len(crowds))
+
+    def with_agents(self, n_agents: int) -> "Dynamics":
+        raise ValueError("n_agents needs a model, and a Simulator is a black box; leave it out")
+
+    @property
+    def is_random(self) -> bool:
+        return self.has_own_randomness or self.noise is not None
+
+    @property
+    def batch_size(self) -> int:
+        """The most populations that the user's functions get in one call."""
+        return min(8192, 1 + 2**18 // (self.n_states**2 * self.n_actions))
+
+    def lookahead(self, discount: float | None = None) -> float:
+        """About how many steps ahead costs matter, by default under the problem's own discount."""
+        rate = 1 - (self.discount if discount is None else discount)
+        return min(self.horizon or math.inf, 1 / rate if rate else math.inf)
+
+    def run_length(self, horizon: int | None) -> int:
+        """Checks a number of steps. None is the problem's horizon, or until discount**t < 1e-8."""
+        if horizon is None:
+            if self.horizon is not None:
+                return self.horizon
+            return 1 + (int(math.log(_NEGLIGIBLE_DISCOUNT) / math.log(self.discount)) if self.discount else 0)
+        steps = as_count("horizon", horizon, 0)
+        if self.horizon is not None and steps > self.horizon:
+            raise ValueError(
+                f"horizon={steps} goes past the problem's own horizon; take at most {self.horizon}"
+            )
+        return steps
+
+
+class ModelDynamics(Dynamics):
+    """That of a `FiniteModel` or its population(n). It also has the agent's own transition and cost."""
+
+    n_agents: int | None = None  # None is the mean field.
+
+    def __init__(self, functions: Functions, noise: Noise | None, starts: Floats) -> None:
+        super().__init__(functions.spec, noise, starts)
+        self.functions = functions
+
+    def final_costs(self, crowds: Crowds) -> Floats:
+        return self.functions.final_costs(self.laws(crowds))
+
+    @property
+    def batch_size(self) -> int:
+        return self.functions.batch_size
+
+
+def dynamics_of(problem: object, n_agents: int | None = None) -> Dynamics:
+    """Refuses what is no finite problem."""
+    if isinstance(problem, type) or not hasattr(problem, "_dynamics"):
+        hint = "; call it to build the model" if callable(problem) else ""
+        raise TypeError(
+            "problem must be a FiniteModel, its population(n), a Simulator or a ParticleModel, "
+            f"not {type(problem).__name__}{hint}"
+        )
+    dynamics: Dynamics = problem._dynamics()  # noqa: SLF001
+    return dynamics if n_agents is None else dynamics.with_agents(n_agents)
+
+
+def mean_field_of(model: object, advice: str) -> ModelDynamics:
+    """Refuses all but a `FiniteModel`, with the `advice`."""
+    dynamics = dynamics_of(model) if hasattr(model, "_dynamics") else None
+    if not isinstance(dynamics, ModelDynamics) or dynamics.n_agents is not None:
+        raise TypeError(f"model must be a FiniteModel, not {type(model).__name__}; {advice}")
+    return dynamics

@@ -1,0 +1,69 @@
+"""How a finite model's population moves: as a mean field, or as N agents."""
+
+import numpy as np
+
+from mfrl._core import native
+from mfrl.problems.dynamics import Crowds, ModelDynamics
+from mfrl.support.checks import MOST_AGENTS, Floats, Ints, as_count
+from mfrl.support.seeds import draw_key
+
+
+def draw_counts(laws: Floats, n_agents: int, rng: np.random.Generator) -> Ints:
+    return native.split_counts(np.full((len(laws), 1), n_agents), laws[:, None], draw_key(rng))[:, 0]
+
+
+class MeanField(ModelDynamics):
+    has_own_randomness = False
+
+    def with_agents(self, n_agents: int) -> "Agents":
+        return Agents(self, n_agents)
+
+    def move(
+        self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
+    ) -> tuple[Crowds, Floats]:
+        return self.flow(crowds, kernels, z, t)
+
+    def flow(self, mu: Floats, kernels: Floats, z: Floats | None, t: Ints) -> tuple[Floats, Floats]:
+        """The next laws and the costs of a batch of any size."""
+        laws, costs = np.empty_like(mu), np.empty(len(mu))
+        for first in range(0, len(mu), self.batch_size):
+            part = slice(first, first + self.batch_size)
+            nu = mu[part, :, None] * kernels[part]
+            law = nu if self.functions.joint else mu[part]
+            transition, cost = self.functions.coefficients(law, None if z is None else z[part], t[part])
+            laws[part] = np.einsum("bsa,bsan->bn", nu, transition)
+            costs[part] = np.einsum("bsa,bsa->b", nu, cost)
+        laws /= np.einsum("bs->b", laws)[:, None]  # Rounding would otherwise add up over a long run.
+        return laws, costs
+
+
+class Agents(ModelDynamics):
+    """Keeps only the number of agents in each state, so the time of a step does not grow with N."""
+
+    n_agents: int
+
+    def __init__(self, model: ModelDynamics, n_agents: int) -> None:
+        super().__init__(model.functions, model.noise, model.starts)
+        self.n_agents = as_count("n_agents", n_agents, high=MOST_AGENTS)
+
+    def with_agents(self, n_agents: int) -> "Agents":
+        return Agents(self, n_agents)
+
+    def draw(self, laws: Floats, rng: np.random.Generator) -> Crowds:
+        return draw_counts(laws, self.n_agents, rng)
+
+    def place(self, laws: Floats, rng: np.random.Generator) -> Crowds:
+        return native.nearest_counts(laws, self.n_agents)
+
+    def laws(self, crowds: Crowds) -> Floats:
+        return crowds / self.n_agents
+
+    def move(
+        self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
+    ) -> tuple[Crowds, Floats]:
+        acting = native.split_counts(crowds, kernels, draw_key(rng))
+        nu = acting / self.n_agents
+        transition, cost = self.functions.coefficients(
+            nu if self.functions.joint else self.laws(crowds), z, t
+        )
+        return native.move_counts(acting, transition, draw_key(rng)), np.einsum("bsa,bsa->b", nu, cost)

@@ -1,0 +1,51 @@
+"""What solvers may ask of an LQ model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfrl._core import native
+from mfrl.problems.lq.half import Half
+from mfrl.support.checks import MOST_AGENTS, Floats, as_count
+from mfrl.support.memory import require_memory
+
+
+@dataclass(frozen=True)
+class System:
+    deviation: Half
+    mean: Half
+    roots: list[Floats]  # Of the covariances of the start and of a step, each own and common.
+    initial_mean: Floats
+    uniform: tuple[bool, bool]  # Whether the start's law is uniform, and a step's.
+
+    def halves(self, n_agents: int | None) -> dict[int, Half]:
+        """The halves that count, by the index of their gain. A share 1/N of the agents' own noise is in the mean."""
+        own, mean = self.deviation, self.mean
+        if n_agents is None:
+            return {0: own, 1: mean}
+        share = 1 / as_count("n_agents", n_agents, high=MOST_AGENTS)
+        mean = replace(mean, initial=mean.initial + share * own.initial, noise=mean.noise + share * own.noise)
+        own = replace(own, initial=(1 - share) * own.initial, noise=(1 - share) * own.noise)
+        return {1: mean} if share == 1 else {0: own, 1: mean}
+
+    def particles(self, n_agents: int | None, episodes: int) -> int:
+        """The simulator's number of agents, with 0 for the mean field, once they are known to fit."""
+        agents = 0 if n_agents is None else as_count("n_agents", n_agents, high=MOST_AGENTS)
+        size = (
+            8
+            * len(self.initial_mean)
+            * (agents + 16 * len(self.initial_mean))
+            * min(episodes, native.thread_count())
+        )
+        require_memory(
+            f"{agents:,} particles a thread", size, "Take fewer agents; cost is exact for any number."
+        )
+        return agents
+
+    def simulator(self) -> native.LQSystem:
+        a, b, q, r = (
+            np.stack([getattr(half, name) for half in self.halves(None).values()]) for name in "ABQR"
+        )
+        return native.LQSystem(
+            a, b, q, r, self.roots[0], self.roots[1], self.initial_mean, self.mean.discount, *self.uniform
+        )
