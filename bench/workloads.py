@@ -139,7 +139,11 @@ def counts(scale: int = 1, agents: int = 1000) -> Workload:
     transition = rng.dirichlet(np.ones(4), (1, 4, 2))
     peers = {"NumPy": lambda: lambda: rng.multinomial(acting, transition).sum(axis=(1, 2))}
     return Workload(
-        partial(native.move_counts, acting, transition, 0), peers, _means_agree, batch, traffic=96 * batch
+        partial(native.move_counts, acting, (transition, None, None), 0),
+        peers,
+        _means_agree,
+        batch,
+        traffic=96 * batch,
     )
 
 
@@ -194,7 +198,21 @@ def network_update(scale: int = 1, *, hidden: tuple[int, ...], batch: int) -> Wo
     actor, critic = (Network.drawn(sizes, "relu", rng) for sizes in network_sizes(spec, hidden))
     rows = [np.outer(np.float32([1, 1, 0, 0, 0]), network.parameters) for network in (actor, critic)]
     learner = native.ActorCritic(
-        actor.architecture, critic.architecture, rows[0], rows[1:], 11, 3, batch, True, 5, 0.005, 1e-6, 4, 1
+        actor.architecture,
+        critic.architecture,
+        rows[0],
+        rows[1:],
+        11,
+        3,
+        batch,
+        True,
+        5,
+        0.005,
+        1e-6,
+        4,
+        1,
+        [True] * 33,
+        [*range(11)],
     )
     buffer = rng.random((10_000, row_width(spec)), np.float32)
 

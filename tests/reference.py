@@ -47,6 +47,17 @@ def random_model(
     )
 
 
+def rebuilt(model, **changes):
+    names = "states actions transition cost discount interaction common_noise horizon terminal_cost time_dependent"
+    names += " starts allowed successors observed axes convex batched"
+    return mfrl.FiniteModel(**{name: getattr(model, name) for name in names.split()} | changes)
+
+
+def uniform_kernel(model):
+    allowed = np.ones((model.n_states, model.n_actions)) if model.allowed is None else model.allowed
+    return allowed / allowed.sum(axis=1, keepdims=True)
+
+
 def as_black_box(model):
     def step(mu, kernel, rng):
         noise = model.common_noise

@@ -11,6 +11,7 @@ import typer.main
 
 import mfrl
 from mfrl.cli import app
+from reference import uniform_kernel
 from solutions import KINDS, LAW, SAVED, behaviour, solution
 
 RELEASES = SAVED / "releases"
@@ -70,7 +71,7 @@ def things():
 def conduct(thing):
     """What a thing does, as lists."""
     if hasattr(thing, "starts"):
-        kernel = np.full((thing.n_states, thing.n_actions), 1 / thing.n_actions)
+        kernel = uniform_kernel(thing)
         return {"cost": mfrl.evaluate(thing, kernel, thing.starts[0], horizon=3, episodes=4, seed=0).mean}
     if isinstance(thing, mfrl.LQModel):
         return {

@@ -5,7 +5,7 @@
 
 #include <exception>
 
-#include "support/types.hpp"
+#include "support/moves.hpp"
 
 // The Python package checks shapes and values; the bindings only hand memory over.
 namespace mfrl::bindings {
@@ -35,6 +35,22 @@ inline Coefficients coefficients(const Array<double>& array) {
     return array.shape(axis) == 1 ? 0 : array.strides(axis) / static_cast<Index>(sizeof(double));
   };
   return {array.data(), stride(0), stride(1), stride(2)};
+}
+
+// The memory of an input that the caller keeps alive, or null for None. It is never converted.
+template <class T>
+const T* readable(const py::handle& array) {
+  if (array.is_none()) return nullptr;
+  if (!Array<T>::check_(array)) throw py::type_error("expected a contiguous array of the kernel's type");
+  return py::reinterpret_borrow<Array<T>>(array).data();
+}
+
+// From the tuple (chances, targets, starts).
+inline Moves moves(const py::tuple& given, Index actions) {
+  readable<double>(given[0]);
+  const auto chances = py::reinterpret_borrow<Array<double>>(py::object(given[0]));
+  return {coefficients(chances), actions, chances.shape(3), readable<std::int32_t>(given[1]),
+          readable<Index>(given[2])};
 }
 
 // Not gil_scoped_release: Python ends a daemon thread at exit by unwinding from the call that takes the

@@ -10,8 +10,10 @@ using Doubles = Array<double>;
 // Whether these are small arrays of doubles, of the shapes [n, n], [n, n], [n, m] and [m, m]. For a small
 // equation, finding that out in Python takes as long as solving it.
 bool fit_equation(py::handle a, py::handle q, py::handle b, py::handle r) {
+  static PyTypeObject* const plain = Py_TYPE(Doubles().ptr());
   const auto shape = [](py::handle object) -> std::pair<Index, Index> {
-    if (!Doubles::check_(object)) return {};
+    // A subclass may hide entries, as a masked array does.
+    if (!Py_IS_TYPE(object.ptr(), plain) || !Doubles::check_(object)) return {};
     const auto array = py::reinterpret_borrow<Doubles>(object);
     if (array.ndim() != 2 || reinterpret_cast<std::uintptr_t>(array.data()) % alignof(double)) return {};
     return {array.shape(0), array.shape(1)};

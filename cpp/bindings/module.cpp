@@ -6,6 +6,7 @@ void bind_simplex(pybind11::module_& module);
 void bind_tabular(pybind11::module_& module);
 void bind_population(pybind11::module_& module);
 void bind_lq(pybind11::module_& module);
+void bind_planning(pybind11::module_& module);
 void bind_neural(pybind11::module_& module);
 
 void bind_all(pybind11::module_& module) {
@@ -14,6 +15,7 @@ void bind_all(pybind11::module_& module) {
   bind_tabular(module);
   bind_population(module);
   bind_lq(module);
+  bind_planning(module);
   bind_neural(module);
 }
 }  // namespace mfrl::bindings

@@ -33,11 +33,21 @@ void bind_neural(py::module_& module) {
       .def(py::init([](const Architecture& actor, const Architecture& critic,
                        const py::array& actor_parameters, const std::vector<py::array>& critic_parameters,
                        Index states, Index actions, Index batch, bool joint, float input_gain,
-                       float target_rate, float logit_penalty, float contrast, Index actor_every) {
+                       float target_rate, float logit_penalty, float contrast, Index actor_every,
+                       std::vector<bool> allowed, std::vector<Index> leaders) {
         std::vector<Trainee> critics;
         for (const py::array& array : critic_parameters) critics.push_back(trainee(array));
-        const ActorCriticSettings settings{states,      actions,       batch,    joint,      input_gain,
-                                           target_rate, logit_penalty, contrast, actor_every};
+        const ActorCriticSettings settings{states,
+                                           actions,
+                                           batch,
+                                           joint,
+                                           input_gain,
+                                           target_rate,
+                                           logit_penalty,
+                                           contrast,
+                                           actor_every,
+                                           std::move(allowed),
+                                           std::move(leaders)};
         return Holding<ActorCritic>{{actor, critic, settings, trainee(actor_parameters), critics},
                                     py::make_tuple(actor_parameters, critic_parameters)};
       }))

@@ -1,6 +1,7 @@
 #include "bindings/arrays.hpp"
 #include "population/binning.hpp"
 #include "population/counts.hpp"
+#include "population/flow.hpp"
 
 namespace mfrl::bindings {
 
@@ -14,11 +15,33 @@ void bind_population(py::module_& module) {
     return out;
   });
 
-  module.def("move_counts", [](const Array<Index>& counts, const Array<double>& transition, Key key) {
+  module.def("move_counts", [](const Array<Index>& counts, const py::tuple& transition, Key key) {
     Array<Index> out({counts.shape(0), counts.shape(1)});
+    const Moves rows = moves(transition, counts.shape(2));
+    without_gil(
+        [&] { move_counts(counts.data(), rows, counts.shape(0), counts.shape(1), key, out.mutable_data()); });
+    return out;
+  });
+
+  module.def("flow", [](const Array<double>& joint, const py::tuple& transition) {
+    const Index batch = joint.shape(0), states = joint.shape(1), actions = joint.shape(2);
+    Array<double> out({batch, states});
+    const Moves rows = moves(transition, actions);
     without_gil([&] {
-      move_counts(counts.data(), coefficients(transition), counts.shape(0), counts.shape(1), counts.shape(2),
-                  key, out.mutable_data());
+      for (Index item = 0; item < batch; ++item)
+        flow(joint.data() + item * states * actions, rows, item, states, out.mutable_data() + item * states);
+    });
+    return out;
+  });
+
+  module.def("expect", [](const Array<double>& values, const py::tuple& transition, Index actions) {
+    const Index batch = values.shape(0), states = values.shape(1);
+    Array<double> out({batch, states, actions});
+    const Moves rows = moves(transition, actions);
+    without_gil([&] {
+      for (Index item = 0; item < batch; ++item)
+        expect(values.data() + item * states, rows, item, states,
+               out.mutable_data() + item * states * actions);
     });
     return out;
   });

@@ -12,6 +12,21 @@ void bind_simplex(py::module_& module) {
     return exact;
   });
 
+  module.def("normalise_rows",
+             [](const Array<double>& rows, const py::object& starts, double slack, double dip) -> py::tuple {
+               const Index width = rows.shape(3), per_block = starts.is_none() ? 1 : py::len(starts) - 1;
+               const Index count = rows.shape(0) * rows.shape(1) * rows.shape(2) * per_block;
+               const Index* offsets = readable<Index>(starts);
+               Array<double> out({rows.shape(0), rows.shape(1), rows.shape(2), rows.shape(3)});
+               Array<bool> faults(count);
+               Index found = 0;
+               without_gil([&] {
+                 found = normalise_rows(rows.data(), count, width, offsets, per_block, slack, dip,
+                                        out.mutable_data(), faults.mutable_data());
+               });
+               return py::make_tuple(out, found ? py::object(faults) : py::none());
+             });
+
   module.def("euler_step", [](const Array<double>& rates, Index states, Index actions, double dt,
                               double slack, const py::array& out) {
     double* chances = writable<double>(out);

@@ -43,18 +43,21 @@ void bind_table(py::module_& module) {
       .def(py::init(&make_table))
       .def("fill_from_joint_laws",
            [](const HeldTable& table, const Grid& grid, Index first, const Array<double>& joint,
-              const Array<double>& transition, const Array<double>& cost) {
+              const py::tuple& transition, const Array<double>& cost) {
+             const Moves rows = moves(transition, joint.shape(2));
              without_gil([&] {
-               fill_from_joint_laws(table.view, grid, first, joint.data(), joint.shape(0), joint.shape(2),
-                                    coefficients(transition), coefficients(cost));
+               fill_from_joint_laws(table.view, grid, first, joint.data(), joint.shape(0), rows,
+                                    coefficients(cost));
              });
            })
       .def("fill_from_state_laws",
            [](const HeldTable& table, const Grid& grid, Index first, const Array<double>& laws,
-              const Array<double>& rows, const Array<double>& transition, const Array<double>& cost) {
+              const Array<double>& rows, const Array<Index>& starts, const Array<Index>& group_of,
+              const py::tuple& transition, const Array<double>& cost) {
+             const Choices choices{rows.data(), starts.data(), group_of.data(), starts.size() - 1};
+             const Moves moved = moves(transition, rows.shape(1));
              without_gil([&] {
-               fill_from_state_laws(table.view, grid, first, laws.data(), laws.shape(0), rows.data(),
-                                    rows.shape(0), rows.shape(1), coefficients(transition),
+               fill_from_state_laws(table.view, grid, first, laws.data(), laws.shape(0), choices, moved,
                                     coefficients(cost));
              });
            })

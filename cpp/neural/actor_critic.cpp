@@ -2,6 +2,7 @@
 
 #include <Eigen/Core>
 #include <algorithm>
+#include <limits>
 
 #include "neural/adam.hpp"
 #include "support/products.hpp"
@@ -56,20 +57,23 @@ const float* ActorCritic::act(const float* parameters, const float* observation)
   std::copy_n(observation, observed_ * batch, actor_pass_.input());
   const float* logits = actor_pass_.forward(parameters);
   float* sums = sums_.data();
-  for (Index state = 0; state < entries_ * batch; state += per_state) {
-    const auto for_each_entry = [&](auto visit) {
-      for (Index row = state; row < state + per_state; row += batch) {
-        for (Index i = 0; i < batch; ++i) visit(row + i, i);
+  for (Index state = 0; state < settings_.states; ++state) {
+    const float* own = logits + settings_.leaders[state] * per_state;
+    float* kernel = kernel_.data() + state * per_state;
+    const auto for_each_entry = [&](bool allowed, auto visit) {
+      for (Index a = 0; a < settings_.actions; ++a) {
+        if (settings_.allowed[state * settings_.actions + a] != allowed) continue;
+        for (Index i = 0; i < batch; ++i) visit(a * batch + i, i);
       }
     };
-    float* kernel = kernel_.data();
-    std::copy_n(logits + state, batch, sums);
-    for_each_entry([&](Index at, Index i) { sums[i] = std::max(sums[i], logits[at]); });
-    for_each_entry([&](Index at, Index i) { kernel[at] = std::max(logits[at] - sums[i], -30.0f); });
-    exponentiate(kernel + state, per_state);
+    std::fill_n(sums, batch, std::numeric_limits<float>::lowest());
+    for_each_entry(true, [&](Index at, Index i) { sums[i] = std::max(sums[i], own[at]); });
+    for_each_entry(true, [&](Index at, Index i) { kernel[at] = std::max(own[at] - sums[i], -30.0f); });
+    exponentiate(kernel, per_state);
+    for_each_entry(false, [&](Index at, Index) { kernel[at] = 0; });
     std::fill_n(sums, batch, 0.0f);
-    for_each_entry([&](Index at, Index i) { sums[i] += kernel[at]; });
-    for_each_entry([&](Index at, Index i) { kernel[at] /= sums[i]; });
+    for_each_entry(true, [&](Index at, Index i) { sums[i] += kernel[at]; });
+    for_each_entry(true, [&](Index at, Index i) { kernel[at] /= sums[i]; });
   }
   return logits;
 }
@@ -132,12 +136,12 @@ void ActorCritic::actor_gradient() {
     for (Index row = state * per_state; row < (state + 1) * per_state; row += batch) {
       for (Index i = 0; i < batch; ++i) means[i] += kernel[row + i] * input_slope[row + i];
     }
+    const Index to_leader = (settings_.leaders[state] - state) * per_state;
     for (Index row = state * per_state; row < (state + 1) * per_state; row += batch) {
-      for (Index i = 0; i < batch; ++i) {
-        slope[row + i] =
-            (settings_.joint ? mass[i] : 1.0f) * kernel[row + i] * (input_slope[row + i] - means[i]) +
-            penalty * logits[row + i];
-      }
+      for (Index i = 0; i < batch; ++i) slope[row + i] = penalty * logits[row + i];
+      for (Index i = 0; i < batch; ++i)
+        slope[to_leader + row + i] +=
+            (settings_.joint ? mass[i] : 1.0f) * kernel[row + i] * (input_slope[row + i] - means[i]);
     }
   }
   actor_pass_.backward(actor_.live, actor_.gradient);

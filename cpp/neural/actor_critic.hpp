@@ -19,6 +19,8 @@ struct ActorCriticSettings {
   float logit_penalty;
   float contrast;  // The extra weight on what differs between the items 2i and 2i + 1 of a batch.
   Index actor_every;
+  std::vector<bool> allowed;   // [states, actions]
+  std::vector<Index> leaders;  // The state whose logits each state takes; never a later one.
 };
 
 // The DDPG update, and with two critics the TD3 one. Costs are minimised.

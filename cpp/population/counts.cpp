@@ -8,21 +8,32 @@
 namespace mfrl {
 namespace {
 
-// Adds one multinomial draw to out. It peels from the end, where running sums give each share without
-// a subtraction: an outcome of chance 0 gets nobody, and no agent is lost to rounding.
-void add_multinomial(Stream& stream, Index trials, const double* chances, std::vector<double>& sums,
-                     Index* out) {
-  if (trials == 0) return;
-  const auto width = static_cast<Index>(sums.size());
-  double sum = 0;
-  for (Index j = 0; j < width; ++j) sums[j] = sum += chances[j];
-  for (Index j = width - 1; j >= 0 && trials > 0; --j) {
-    if (chances[j] == 0) continue;
-    const Index drawn = chances[j] == sums[j] ? trials : binomial(stream, trials, chances[j] / sums[j]);
-    out[j] += drawn;
-    trials -= drawn;
+// Multinomial draws. It peels from the end, where running sums give each share without a subtraction:
+// an outcome of chance 0 gets nobody, and no agent is lost to rounding.
+class Multinomial {
+ public:
+  void add_outcome(Index target, double chance) {
+    if (chance != 0)
+      outcomes_.push_back({target, chance, chance + (outcomes_.empty() ? 0 : outcomes_.back().sum)});
   }
-}
+
+  // Adds to out[target], and forgets the outcomes.
+  void draw(Stream& stream, Index trials, Index* out) {
+    for (auto at = outcomes_.rbegin(); at != outcomes_.rend() && trials > 0; ++at) {
+      const Index drawn = at->chance == at->sum ? trials : binomial(stream, trials, at->chance / at->sum);
+      out[at->target] += drawn;
+      trials -= drawn;
+    }
+    outcomes_.clear();
+  }
+
+ private:
+  struct Outcome {
+    Index target;
+    double chance, sum;
+  };
+  std::vector<Outcome> outcomes_;
+};
 
 constexpr Index kWorkPerDraw = 32;
 
@@ -31,28 +42,32 @@ constexpr Index kWorkPerDraw = 32;
 void split_counts(const Index* counts, const double* chances, Index batch, Index groups, Index width, Key key,
                   Index* out) {
   parallel_for(batch, grain_for(kWorkPerDraw * groups * width), [&](Index begin, Index end) {
-    std::vector<double> sums(width);
+    Multinomial split;
     std::fill(out + begin * groups * width, out + end * groups * width, 0);
     for (Index item = begin; item < end; ++item) {
       Stream stream(subkey(key, item));
       for (Index at = item * groups; at < (item + 1) * groups; ++at) {
-        add_multinomial(stream, counts[at], chances + at * width, sums, out + at * width);
+        if (counts[at] == 0) continue;
+        for (Index j = 0; j < width; ++j) split.add_outcome(j, chances[at * width + j]);
+        split.draw(stream, counts[at], out + at * width);
       }
     }
   });
 }
 
-void move_counts(const Index* counts, Coefficients transition, Index batch, Index states, Index actions,
-                 Key key, Index* out) {
-  parallel_for(batch, grain_for(kWorkPerDraw * states * actions * states), [&](Index begin, Index end) {
-    std::vector<double> sums(states);
+void move_counts(const Index* counts, const Moves& moves, Index batch, Index states, Key key, Index* out) {
+  const Index entries = moves.starts ? moves.width : states * moves.actions * moves.width;
+  parallel_for(batch, grain_for(kWorkPerDraw * entries), [&](Index begin, Index end) {
+    Multinomial split;
     std::fill(out + begin * states, out + end * states, 0);
     for (Index item = begin; item < end; ++item) {
       Stream stream(subkey(key, item));
       for (Index s = 0; s < states; ++s) {
-        for (Index a = 0; a < actions; ++a) {
-          add_multinomial(stream, counts[(item * states + s) * actions + a], transition.at(item, s, a), sums,
-                          out + item * states);
+        for (Index a = 0; a < moves.actions; ++a) {
+          const Index trials = counts[(item * states + s) * moves.actions + a];
+          if (trials == 0) continue;
+          moves.for_each(item, s, a, [&](Index to, double chance) { split.add_outcome(to, chance); });
+          split.draw(stream, trials, out + item * states);
         }
       }
     }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "support/moves.hpp"
 #include "support/random.hpp"
 
 namespace mfrl {
@@ -9,8 +10,7 @@ void split_counts(const Index* counts, const double* chances, Index batch, Index
                   Index* out);
 
 // Moves the agents in counts [batch, states, actions] by the transition, into out [batch, states].
-void move_counts(const Index* counts, Coefficients transition, Index batch, Index states, Index actions,
-                 Key key, Index* out);
+void move_counts(const Index* counts, const Moves& moves, Index batch, Index states, Key key, Index* out);
 
 // The counts [batch, states] nearest to agents * laws.
 void nearest_counts(const double* laws, Index batch, Index states, Index agents, Index* out);

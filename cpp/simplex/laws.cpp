@@ -27,6 +27,30 @@ bool are_exact_laws(const double* rows, Index count, Index width) {
   return exact;
 }
 
+Index normalise_rows(const double* rows, Index count, Index width, const Index* starts, Index per_block,
+                     double slack, double dip, double* out, bool* faults) {
+  std::copy_n(rows, (starts ? count / per_block : count) * width, out);
+  std::fill_n(faults, count, false);
+  if (!starts && are_exact_laws(out, count, width)) return 0;
+  Index found = 0;
+  for (Index i = 0; i < count; ++i) {
+    double* row = out + (starts ? i / per_block * width + starts[i % per_block] : i * width);
+    const Index size = starts ? starts[i % per_block + 1] - starts[i % per_block] : width;
+    double sum = 0, lowest = 0;
+    for (Index j = 0; j < size; ++j) sum += row[j], lowest = std::min(lowest, row[j]);
+    if (lowest == 0 && std::abs(sum - 1) <= 4e-16 * static_cast<double>(size)) continue;
+    if (!(std::abs(sum - 1) <= slack) || lowest < -dip) {
+      std::fill_n(row, size, 0.0);
+      found += faults[i] = true;
+      continue;
+    }
+    sum = 0;
+    for (Index j = 0; j < size; ++j) sum += row[j] = std::max(row[j], 0.0);
+    for (Index j = 0; j < size; ++j) row[j] /= sum;
+  }
+  return found;
+}
+
 bool euler_step(const double* rates, Index batch, Index states, Index actions, double dt, double slack,
                 double* out) {
   Index faults = 0;

@@ -2,6 +2,7 @@
 #include "simplex/locator.hpp"
 
 #include <algorithm>
+#include <cmath>
 
 #include "support/products.hpp"
 #include "support/threads.hpp"
@@ -91,7 +92,9 @@ void Locator::find_cells(Index count) {
     double* __restrict part = shares(s);
     for (Index i = 0; i < count; ++i) {
       sums[i] += part[i];
-      const double scaled = (sums[i] < 1 ? sums[i] : 1.0) * resolution;
+      // A sum within rounding of a grid line is on it. Else a far vertex would get a weight of 1e-16.
+      const double exact = (sums[i] < 1 ? sums[i] : 1.0) * resolution, line = (exact + 0x1p52) - 0x1p52;
+      const double scaled = std::abs(exact - line) <= 0x1p-49 * line ? line : exact;
       // A tail sum at the top is the far end of the cell below, which keeps every vertex inside.
       tails[i] = static_cast<std::int32_t>(scaled < resolution - 1 ? scaled : resolution - 1);
       part[i] = scaled - tails[i];

@@ -55,16 +55,14 @@ void for_each_cell(const Grid& grid, bool use_nearest, const double* laws, Index
   }
 }
 
-// Interpolates over a cell of `corners` vertices.
+// Interpolates over a cell of `corners` vertices. A vertex without weight adds exactly 0, however large its
+// value.
 template <class Rank>
 inline double read_cell(const double* values, const Rank* vertices, const double* fractions, Index corners) {
-  double previous = values[vertices[0]], sum = previous;
-  for (Index j = 1; j < corners; ++j) {
-    const double value = values[vertices[j]];
-    sum += fractions[j - 1] * (value - previous);
-    previous = value;
-  }
-  return sum;
+  if (corners == 1) return values[vertices[0]];
+  double sum = (1 - fractions[0]) * values[vertices[0]];
+  for (Index j = 1; j + 1 < corners; ++j) sum += (fractions[j - 1] - fractions[j]) * values[vertices[j]];
+  return sum + fractions[corners - 2] * values[vertices[corners - 1]];
 }
 
 // The vertex that a uniform draw picks, each by its weight.

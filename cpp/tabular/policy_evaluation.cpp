@@ -2,6 +2,7 @@
 // the core, need sweeps. The rest is solved in one pass, against the flow.
 #include "tabular/policy_evaluation.hpp"
 
+#include <cmath>
 #include <limits>
 #include <memory>
 #include <span>
@@ -14,6 +15,7 @@ namespace {
 
 // Work, in sweeps of the whole grid, that is always worth spending, and that is never exceeded.
 constexpr Index kCheapSweeps = 8, kMostSweeps = 1000;
+constexpr double kRounding = 2 * std::numeric_limits<double>::epsilon();
 
 // The entries of one control per regime and point, side by side, so that passes touch little memory.
 template <int Fixed>
@@ -112,8 +114,10 @@ void evaluate(const Table& full, double discount, const std::int32_t* best, doub
         for (Index i = begin; i < end; ++i) {
           const Index row = first + core[i];
           const double target = expected_target<Fixed>(table, row * table.outcomes, &future[first]);
-          least = std::min(least, target - values[row]);
-          most = std::max(most, target - values[row]);
+          // The rounding of a huge value is no change, and must not reach the small ones through the drift.
+          const double rounding = kRounding * std::abs(target);
+          least = std::min(least, target - values[row] + rounding);
+          most = std::max(most, target - values[row] - rounding);
           values[row] = target;
         }
       }

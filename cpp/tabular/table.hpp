@@ -1,6 +1,7 @@
 #pragma once
 
 #include "simplex/grid.hpp"
+#include "support/moves.hpp"
 
 namespace mfrl {
 
@@ -26,12 +27,21 @@ void joint_laws(const double* points, const double* kernels, Index controls, Ind
 
 // Fills the entries first, first + outcomes, ... from one joint law each.
 void fill_from_joint_laws(const Table& table, const Grid& grid, Index first, const double* joint, Index count,
-                          Index actions, Coefficients transition, Coefficients cost);
+                          const Moves& moves, Coefficients cost);
 
-// The same from one state law per point, for every control. Control c gives state s the row of
-// `rows` [choices, actions] whose index is digit s of c in base `choices`.
+// The rows that a control can give to each group of states. A control's digits, in mixed radix with the last
+// group fastest, pick one for each.
+struct Choices {
+  const double* rows;     // [..., actions]
+  const Index* starts;    // [groups + 1], into the rows
+  const Index* group_of;  // [states]
+  Index groups;
+
+  Index count(Index group) const { return starts[group + 1] - starts[group]; }
+};
+
+// The same from one state law per point, for every control.
 void fill_from_state_laws(const Table& table, const Grid& grid, Index first, const double* laws, Index count,
-                          const double* rows, Index choices, Index actions, Coefficients transition,
-                          Coefficients cost);
+                          const Choices& choices, const Moves& moves, Coefficients cost);
 
 }  // namespace mfrl

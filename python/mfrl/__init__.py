@@ -16,6 +16,7 @@ from mfrl.problems.simulator import Simulator
 from mfrl.simplex import SimplexGrid
 from mfrl.solvers.lq.policy_gradient import policy_gradient
 from mfrl.solvers.neural.ddpg import ddpg
+from mfrl.solvers.planning.bound import bound
 from mfrl.solvers.planning.pontryagin import pontryagin
 from mfrl.solvers.tabular.q_learning import q_learning
 from mfrl.solvers.tabular.value_iteration import value_iteration
@@ -34,6 +35,7 @@ __all__ = [
     "SimplexGrid",
     "Simulator",
     "TooLargeError",
+    "bound",
     "build_info",
     "ddpg",
     "euler_step",

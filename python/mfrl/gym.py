@@ -10,7 +10,8 @@ from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.strays import warning_of_strays
-from mfrl.support.checks import as_choice, as_count, as_finite, as_law
+from mfrl.support.checks import as_choice, as_count, as_finite
+from mfrl.support.laws import as_law
 
 try:
     import gymnasium
@@ -27,6 +28,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
 
     An observation is the law; then t / T if the problem has a horizon T; then the regime, one-hot, if it has
     regimes. An action is S A numbers in [-1, 1]: a state's chances are proportional to its 1 + action.
+    A forbidden action gets none, and states with one label in `observed` take the row of the first of them.
     An episode starts from one of `problem.starts`, or from `reset(options={"mu0": law})`. It terminates at the
     problem's own horizon, with the discounted terminal cost, and is truncated at any other.
     """
@@ -48,7 +50,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         problem, rng = self._problem, self.np_random
         for name in options or ():
             as_choice("an option", name, ["mu0"])
-        mu0 = as_law("mu0", options["mu0"], problem.n_states) if options else rng.choice(problem.starts)
+        mu0 = as_law("mu0", options["mu0"], problem.spec.states) if options else rng.choice(problem.starts)
         self._episode = Episodes.start(problem, problem.draw(mu0[None], rng), rng)
         return self._observe(self._episode), {}
 
@@ -60,7 +62,8 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         if numbers.shape not in (self.action_space.shape, problem.spec.kernel_shape):
             raise ValueError(f"action must have shape {self.action_space.shape}, not {numbers.shape}")
         weights = 1 + np.clip(numbers, -1, 1).reshape(problem.spec.kernel_shape)
-        weights[weights.sum(axis=1) == 0] = 1
+        weights = np.maximum(problem.spec.restricted(weights), 0)
+        weights += problem.spec.mask * (weights.sum(axis=1, keepdims=True) == 0)
         kernel = weights / weights.sum(axis=1, keepdims=True)
         with nullcontext([1]) if self._has_warned else warning_of_strays() as strays:
             cost = episode.step(kernel[None], self.np_random)[0]

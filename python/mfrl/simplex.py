@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl._core import native
-from mfrl.support.checks import Floats, Ints, as_count, as_finite, as_laws
+from mfrl.support.checks import Floats, Ints, as_count, as_finite
 from mfrl.support.errors import TooLargeError
+from mfrl.support.laws import as_laws
 from mfrl.support.memory import require_memory, show_count
 
 PROJECTIONS = ("barycentric", "nearest")

@@ -132,8 +132,10 @@ def test_a_simulator_is_named_at_the_step_where_it_fails(spoil, message):
         calls.append(1)
         return spoil(mu, mu[:, 0]) if len(calls) == 3 else (mu, mu[:, 0])
 
+    box = mfrl.Simulator(3, 2, step, discount=0.5)
+    calls.clear()
     with pytest.raises(ValueError, match=message):
-        mfrl.evaluate(mfrl.Simulator(3, 2, step, discount=0.5), KERNEL, START)
+        mfrl.evaluate(box, KERNEL, START)
 
 
 @pytest.mark.parametrize(

@@ -91,10 +91,10 @@ def test_rounding_is_renormalised():
 def test_a_fault_at_one_law_names_state_action_and_law(row, fault):
     def transition(mu, z):
         chances = uniform(mu, z)
-        chances[mu[:, 2] == 1, 1, 1] = row
+        chances[mu[:, 1] == 1, 1, 1] = row
         return chances
 
-    with pytest.raises(ValueError, match=rf"state 'b' under action 'run', at the law \[0, 0, 1\].*{fault}"):
+    with pytest.raises(ValueError, match=rf"state 'b' under action 'run', at the law \[0, 1, 0\].*{fault}"):
         mfrl.value_iteration(build(transition), 4)
 
 
@@ -110,7 +110,7 @@ def test_a_fault_at_one_law_names_state_action_and_law(row, fault):
         ),
         ({"cost": lambda mu, z: None}, TypeError, "result of cost"),
         ({"transition": lambda mu, z: np.ones((3, 2, 1))}, ValueError, "transition returned shape"),
-        ({"transition": np.eye(3)}, TypeError, "transition must be a function"),
+        ({"transition": np.eye(3)}, ValueError, r"transition has shape \(3, 3\)"),
         ({"discount": 1}, ValueError, "needs a horizon"),
         ({"discount": 1.2}, ValueError, "discount"),
         ({"time_dependent": True}, ValueError, "needs a horizon"),

@@ -1,4 +1,5 @@
 import hashlib
+import inspect
 import multiprocessing
 import os
 import pickle
@@ -14,6 +15,7 @@ import pytest
 
 import mfrl
 from mfrl.models import cybersecurity, epidemic, scalar_lq, thermostats
+from reference import uniform_kernel
 
 RNG = np.random.default_rng(0)
 LAWS, MATRIX = RNG.dirichlet(np.ones(4), 30_000), RNG.normal(size=(150, 150)) / 14
@@ -79,10 +81,11 @@ def test_ready_made_models_can_be_pickled(name):
     def cost(model):
         if name == "scalar_lq":
             return model.sample_costs(0, 0, horizon=3, episodes=1, seed=0)[0]
-        kernel = np.full((model.n_states, model.n_actions), 1 / model.n_actions)
+        kernel = uniform_kernel(model)
         return mfrl.evaluate(model, kernel, model.starts[0], horizon=3, episodes=2, n_agents=9, seed=0).mean
 
-    model = getattr(mfrl.models, name)(common_noise=True)
+    build = getattr(mfrl.models, name)
+    model = build(common_noise=True) if "common_noise" in inspect.signature(build).parameters else build()
     assert cost(pickle.loads(pickle.dumps(model))) == cost(model)
 
 
@@ -92,7 +95,7 @@ def test_ready_made_models_can_be_pickled(name):
     [
         lambda: mfrl.q_learning(epidemic(), 20, iterations=1, episode_length=1e12),
         lambda: mfrl.q_learning(epidemic(), 20, scheme="sync_full", iterations=1e12),
-        lambda: mfrl.evaluate(epidemic(), np.full((3, 2), 0.5), [1, 0, 0], horizon=1e12),
+        lambda: mfrl.evaluate(epidemic(), lambda mu, t: np.full((3, 2), 0.5), [1, 0, 0], horizon=1e12),
         lambda: scalar_lq().sample_costs(0, 0, horizon=1e12, episodes=8, n_agents=100),
         lambda: mfrl.ddpg(epidemic(), updates=1e12),
     ],

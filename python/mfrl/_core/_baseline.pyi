@@ -3,12 +3,16 @@ from typing import Any
 from numpy.typing import ArrayLike, NDArray
 
 _Array = NDArray[Any]
+_Moves = tuple[_Array, _Array | None, _Array | None]
 
 compiler: str
 
 def set_thread_count(count: int, /) -> None: ...
 def thread_count() -> int: ...
 def are_exact_laws(rows: _Array, /) -> bool: ...
+def normalise_rows(
+    rows: _Array, starts: _Array | None, slack: float, dip: float, /
+) -> tuple[_Array, _Array | None]: ...
 def euler_step(rates: _Array, states: int, actions: int, dt: float, slack: float, out: _Array, /) -> bool: ...
 
 class Grid:
@@ -31,10 +35,19 @@ class Table:
         /,
     ) -> None: ...
     def fill_from_joint_laws(
-        self, grid: Grid, first: int, joint: _Array, transition: _Array, cost: _Array, /
+        self, grid: Grid, first: int, joint: _Array, transition: _Moves, cost: _Array, /
     ) -> None: ...
     def fill_from_state_laws(
-        self, grid: Grid, first: int, laws: _Array, rows: _Array, transition: _Array, cost: _Array, /
+        self,
+        grid: Grid,
+        first: int,
+        laws: _Array,
+        rows: _Array,
+        starts: _Array,
+        group_of: _Array,
+        transition: _Moves,
+        cost: _Array,
+        /,
     ) -> None: ...
     def bellman_update(self, discount: float, next_values: _Array, q: _Array, /) -> tuple[_Array, _Array]: ...
     def evaluate_controls(
@@ -75,7 +88,9 @@ class QLearner:
     ) -> _Array: ...
 
 def split_counts(counts: _Array, chances: _Array, key: int, /) -> _Array: ...
-def move_counts(counts: _Array, transition: _Array, key: int, /) -> _Array: ...
+def move_counts(counts: _Array, transition: _Moves, key: int, /) -> _Array: ...
+def flow(joint: _Array, transition: _Moves, /) -> _Array: ...
+def expect(values: _Array, transition: _Moves, actions: int, /) -> _Array: ...
 def nearest_counts(laws: _Array, agents: int, /) -> _Array: ...
 def fit_equation(a: object, q: object, b: object, r: object, /) -> bool: ...
 def solve_riccati(a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike, /) -> _Array: ...
@@ -127,8 +142,81 @@ class ActorCritic:
         logit_penalty: float,
         contrast: float,
         actor_every: int,
+        allowed: list[bool],
+        leaders: list[int],
         /,
     ) -> None: ...
     def update(
         self, buffer: _Array, rows: _Array, first: int, actor_rate: float, critic_rate: float, /
     ) -> list[float]: ...
+
+_Spacing = tuple[bool, float, float, float]
+
+def weigh(
+    results: _Array | _Moves,
+    everyone: _Array,
+    kernels: _Array,
+    values: _Array | None,
+    first: int,
+    probes: int,
+    out: _Array,
+    /,
+) -> None: ...
+def place_probes(laws: _Array, pull: float, offsets: _Array, /) -> _Array: ...
+
+class Features:
+    @staticmethod
+    def learned(
+        solvers: _Array,
+        first_feature: _Array,
+        starts: _Array,
+        columns: _Array,
+        entries: _Array,
+        mixtures: _Array,
+        shared: _Array,
+        /,
+    ) -> Features: ...
+    @staticmethod
+    def plain(size: int, states: int, coordinates: _Array, spares: _Array, /) -> Features: ...
+    def gradients(
+        self, readings: _Array, spacing: _Spacing, mass: _Array, laws: _Array, /
+    ) -> tuple[_Array, _Array]: ...
+
+class Paths:
+    def __init__(
+        self,
+        discount: float,
+        everyone: _Array,
+        laws: _Array,
+        kernels: _Array,
+        joint: _Array | None,
+        costs: _Array,
+        effects: _Array,
+        hamiltonian: _Array,
+        adjoint: _Array,
+        /,
+    ) -> None: ...
+    def prepare(self, t: int, /) -> None: ...
+    def forward(self, first: int, last: int, transition: _Moves, /) -> None: ...
+    def charge(self, first: int, own: _Array, totals: _Array, /) -> None: ...
+    def backward(self, first: int, last: int, transition: _Moves, best: bool, /) -> None: ...
+    def backward_probing(
+        self,
+        first: int,
+        last: int,
+        transition: _Moves,
+        nearby: _Moves,
+        features: Features,
+        spacing: _Spacing,
+        /,
+    ) -> int: ...
+
+class Logits:
+    def __init__(
+        self, paths: Paths, group_of: _Array, leaders: _Array, points: _Array, work: _Array, pairs: _Array, /
+    ) -> None: ...
+    def move(self, share: float, clip: float, depth: float, ruinous: float, /) -> None: ...
+    def accept(self, unit: float, slot: int, /) -> list[float]: ...
+    def aim_with_momentum(self, rate: float, momentum: float, clip: float, /) -> None: ...
+    def aim_adaptively(self, rate: float, count: int, /) -> None: ...
+    def aim_with_curvature(self, newest: int, count: int, rate: float, /) -> float: ...

@@ -16,21 +16,28 @@ _MOST_CUTS = 16
 
 
 def searches_every_control(problem: Dynamics) -> bool:
-    return bool(problem.n_actions**problem.n_states <= _MOST_TRIED)
+    spec = problem.spec
+    return bool(np.log2(spec.mask[spec.leaders].sum(axis=1)).sum() <= np.log2(_MOST_TRIED) + 1e-9)
 
 
 def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) -> Floats:
     """The cheapest pure kernel to hold from `mu0`. Among very many, it is the end of a local search."""
-    n_states, n_actions = problem.spec.kernel_shape
+    spec = problem.spec
+    allowed, groups = spec.mask[spec.leaders], spec.groups
+    n_groups, n_actions = allowed.shape
     one_hot = np.eye(n_actions)
 
+    def legal(controls: Ints) -> Ints:
+        """The different ones, where a forbidden action gives way to the first that is allowed."""
+        return np.unique(
+            np.where(allowed[np.arange(n_groups), controls], controls, allowed.argmax(axis=1)), axis=0
+        )
+
     def costs_of(controls: Ints) -> Floats:
-        kernels = one_hot[controls]
-
         def actor(part: slice) -> Actor:
-            return Actor(lambda *_: kernels[part], is_random=False)
+            return Actor(lambda *_, kernels=one_hot[controls[part][:, groups]]: kernels, is_random=False)
 
-        starts = np.broadcast_to(mu0, (len(controls), n_states))
+        starts = np.broadcast_to(mu0, (len(controls), len(mu0)))
         return discounted_costs(problem, actor, starts, steps, key)
 
     def cheapest(controls: Ints) -> tuple[Ints, float]:
@@ -52,18 +59,17 @@ def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) 
         return controls[costs.argmin()], float(costs.min())
 
     if searches_every_control(problem):
-        return one_hot.take(
-            cheapest(np.array(list(itertools.product(range(n_actions), repeat=n_states))))[0], axis=0
-        )
+        control, _ = cheapest(np.array(list(itertools.product(*map(np.flatnonzero, allowed)))))
+        return one_hot.take(control[groups], axis=0)
     # Start from the best control with one action below a state and another from it on.
-    cuts = np.arange(0, n_states, 1 + n_states // _MOST_CUTS)[:, None] <= np.arange(n_states)
+    cuts = np.arange(0, n_groups, 1 + n_groups // _MOST_CUTS)[:, None] <= np.arange(n_groups)
     actions = range(0, n_actions, 1 + n_actions // _MOST_CUTS)
     split = [np.where(cuts, high, low) for low, high in itertools.product(actions, repeat=2)]
-    control, cost = cheapest(np.unique(np.concatenate(split), axis=0))
-    for _ in range(_MOST_ROUNDS if n_states * n_actions <= _MOST_TRIED else 0):
-        changed = np.where(np.eye(n_states, dtype=bool), np.arange(n_actions)[:, None, None], control)
-        neighbour, neighbour_cost = cheapest(np.unique(changed.reshape(-1, n_states), axis=0))
+    control, cost = cheapest(legal(np.concatenate(split)))
+    for _ in range(_MOST_ROUNDS if allowed.size <= _MOST_TRIED else 0):
+        changed = np.where(np.eye(n_groups, dtype=bool), np.arange(n_actions)[:, None, None], control)
+        neighbour, neighbour_cost = cheapest(legal(changed.reshape(-1, n_groups)))
         if neighbour_cost >= cost:
             break
         control, cost = neighbour, neighbour_cost
-    return one_hot.take(control, axis=0)
+    return one_hot.take(control[groups], axis=0)

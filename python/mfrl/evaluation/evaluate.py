@@ -11,7 +11,8 @@ from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.strays import warning_of_strays
-from mfrl.support.checks import Floats, as_count, as_law
+from mfrl.support.checks import Floats, as_count
+from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
 from mfrl.support.seeds import Seed, draw_key
 
@@ -61,7 +62,7 @@ def evaluate(
     """
     dynamics = dynamics_of(problem, n_agents)
     steps = dynamics.run_length(horizon)
-    law, actor = as_law("mu0", mu0, dynamics.n_states), as_actor(policy, dynamics.spec, steps)
+    law, actor = as_law("mu0", mu0, dynamics.spec.states), as_actor(policy, dynamics.spec, steps)
     random = actor.is_random or dynamics.is_random
     if episodes is None:
         episodes = dynamics.default_episodes if random else 1

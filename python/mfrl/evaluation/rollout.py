@@ -1,5 +1,6 @@
 """The one loop that runs a policy on a problem."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,9 +9,12 @@ import numpy as np
 from mfrl.policies.actor import Actor
 from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.episodes import Episodes
+from mfrl.problems.spec import Axes
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.progress import progress_bar
 from mfrl.support.seeds import stream
+
+_AT_REST = 1e-15  # A relative change that is rounding.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +27,7 @@ class Trajectories:
         costs: [E, T].
         terminal_costs: [E]; zeros unless the run reaches the problem's horizon.
         noise: [E, T] indices into the common noise's values, or None without one.
-        states: the states' names.
+        states, actions, axes: the problem's names.
     """
 
     laws: Floats
@@ -32,6 +36,8 @@ class Trajectories:
     terminal_costs: Floats
     noise: Ints | None
     states: tuple[str, ...]
+    actions: tuple[str, ...] | None = None
+    axes: Axes | None = None
 
     def __repr__(self) -> str:
         return "Trajectories({} episodes, {} steps, {} states, {} actions)".format(*self.kernels.shape)
@@ -54,16 +60,19 @@ def discounted_costs(
     streams, so one key gives every policy and every population the same noise paths.
     """
     totals = np.zeros(len(starts))
-    with progress_bar(progress, "simulating", len(starts) * steps) as tick:
+    shorter = f"It has {steps:,} steps; pass a shorter horizon=" + ", or fewer episodes=" * (len(starts) > 1)
+    with progress_bar(progress, "simulating", len(starts) * steps, shorter=shorter) as tick:
         for first in range(0, len(starts), problem.batch_size):
             part = slice(first, first + problem.batch_size)
-            act = (actor if isinstance(actor, Actor) else actor(part)).act
+            own = actor if isinstance(actor, Actor) else actor(part)
+            may_rest = record is None and problem.is_steady and not (own.is_random or own.reads_time)
             agent_rng, noise_rng, actor_rng = (stream(key, first, use) for use in range(3))
             episodes = Episodes.start(problem, problem.draw(starts[part], agent_rng), noise_rng)
+            last_costs = np.empty(0)
             for t in range(steps):
                 if noise_path is not None:
                     episodes.noise = noise_path[part, t]
-                kernels = act(episodes, actor_rng)
+                kernels, before = own.act(episodes, actor_rng), episodes.crowds
                 if record is not None:
                     record.laws[part, t], record.kernels[part, t] = episodes.laws, kernels
                     if record.noise is not None:
@@ -73,8 +82,56 @@ def discounted_costs(
                 if record is not None:
                     record.costs[part, t] = costs
                 tick(len(costs))
+                if may_rest and t % 16 == 15 and _is_at_rest(before, episodes.crowds, last_costs, costs):
+                    totals[part] += _discounted_steps(problem.discount, t + 1, steps) * costs
+                    tick(len(costs) * (steps - t - 1))
+                    break
+                last_costs = costs
             final = problem.final_costs(episodes.crowds) if steps == problem.horizon else 0.0
             totals[part] += problem.discount**steps * final
             if record is not None:
                 record.laws[part, steps], record.terminal_costs[part] = episodes.laws, final
     return totals
+
+
+def recorded(
+    problem: Dynamics,
+    actor: Actor,
+    mu0: Floats,
+    steps: int,
+    count: int,
+    key: int,
+    progress: bool | None = False,
+    noise_path: Ints | None = None,
+) -> Trajectories:
+    spec = problem.spec
+    record = Trajectories(
+        laws=np.empty((count, steps + 1, problem.n_states)),
+        kernels=np.empty((count, steps, *spec.kernel_shape)),
+        costs=np.empty((count, steps)),
+        terminal_costs=np.empty(count),
+        noise=None if problem.noise is None else np.empty((count, steps), np.int64),
+        states=spec.states,
+        actions=spec.actions,
+        axes=spec.axes,
+    )
+    starts = np.broadcast_to(mu0, (count, problem.n_states))
+    discounted_costs(
+        problem, actor, starts, steps, key, progress=progress, noise_path=noise_path, record=record
+    )
+    return record
+
+
+def _is_at_rest(before: Floats, after: Floats, last_costs: Floats, costs: Floats) -> bool:
+    """Whether each share has stopped, or is dying out. However small, one that grows may yet take over."""
+    stopped = np.abs(after - before) <= _AT_REST * before
+    dying = (after < before) & (before < _AT_REST)
+    is_settled = np.abs(costs - last_costs) <= _AT_REST * np.maximum(10 * np.abs(costs), _AT_REST)
+    return bool((stopped | dying).all() and is_settled.all())
+
+
+def _discounted_steps(discount: float, first: int, end: int) -> float:
+    """The sum of discount^t, from `first` up to `end`."""
+    if discount in (0, 1):
+        return discount * (end - first)
+    return float(discount**first * -math.expm1((end - first) * math.log(discount)) / (1 - discount))

@@ -1,14 +1,14 @@
 """The paths of a controlled population."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.evaluation.rollout import Trajectories, discounted_costs
+from mfrl.evaluation.rollout import Trajectories, recorded
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.strays import warning_of_strays
-from mfrl.support.checks import as_count, as_indices, as_law, per_item
+from mfrl.support.checks import as_count, as_indices, per_item
+from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
 from mfrl.support.seeds import Seed, draw_key
 
@@ -32,7 +32,7 @@ def simulate(
     """
     dynamics = dynamics_of(problem, n_agents)
     steps, count = dynamics.run_length(horizon), as_count("episodes", episodes, 0)
-    law, actor = as_law("mu0", mu0, dynamics.n_states), as_actor(policy, dynamics.spec, steps)
+    law, actor = as_law("mu0", mu0, dynamics.spec.states), as_actor(policy, dynamics.spec, steps)
     n_states, n_actions = dynamics.spec.kernel_shape
     require_memory(
         f"{count:,} episodes of {steps:,} steps",
@@ -45,16 +45,4 @@ def simulate(
             raise ValueError("noise_path is given, but the problem has no common noise; leave it out")
         indices = as_indices("noise_path (indices into the noise's values)", noise_path, len(noise.values))
         path = per_item("noise_path", indices, count, (steps,))
-    record = Trajectories(
-        laws=np.empty((count, steps + 1, n_states)),
-        kernels=np.empty((count, steps, n_states, n_actions)),
-        costs=np.empty((count, steps)),
-        terminal_costs=np.empty(count),
-        noise=None if noise is None else np.empty((count, steps), np.int64),
-        states=problem.states,
-    )
-    starts = np.broadcast_to(law, (count, n_states))
-    discounted_costs(
-        dynamics, actor, starts, steps, draw_key(seed), progress=progress, noise_path=path, record=record
-    )
-    return record
+    return recorded(dynamics, actor, law, steps, count, draw_key(seed), progress, path)

@@ -17,7 +17,8 @@ from mfrl.experiments.config.source import InputError, Place, Source, spelling
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.lq.model import LQModel, LQSimulator
-from mfrl.support.checks import as_law, suggest
+from mfrl.support.checks import suggest
+from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
 
 PRESETS = {
@@ -106,8 +107,10 @@ class Experiment:
         section.starts = section.starts or problem.starts.tolist()
         with self.blaming(("evaluate", "starts")):
             self.starts = np.array(
-                [as_law(f"starts[{i}]", law, problem.n_states) for i, law in enumerate(section.starts or ())]
+                [as_law(f"starts[{i}]", law, problem.states) for i, law in enumerate(section.starts or ())]
             )
+        if not all(isinstance(law, list) for law in section.starts or ()):
+            section.starts = self.starts.tolist()
         with self.blaming(("evaluate", "horizon")):
             plans = [entries["horizon"] for entries in config.solver if "horizon" in entries]
             section.horizon = dynamics_of(problem).run_length(section.horizon or next(iter(plans), None))
@@ -116,7 +119,9 @@ class Experiment:
                 dynamics_of(problem).with_agents(n_agents)
         if config.report.target is not None:
             with self.blaming(("report", "target")):
-                as_law("target", config.report.target, problem.n_states)
+                target = as_law("target", config.report.target, problem.states)
+            if isinstance(config.report.target, dict):
+                config.report.target = target.tolist()
 
     def prepare_solvers(self) -> None:
         self.solvers: list[Solver] = []

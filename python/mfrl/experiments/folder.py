@@ -17,7 +17,7 @@ from mfrl.experiments.config.schema import FIGURES
 from mfrl.experiments.config.source import InputError
 from mfrl.experiments.experiment import Experiment
 from mfrl.solvers.loop import Arrays
-from mfrl.storage.archive import read_archive, write_archive
+from mfrl.storage.archive import FORMAT_VERSION, read_archive, write_archive
 from mfrl.support.files import UNFINISHED, write_file
 
 # It is written first and never removed, so a folder with any of a run's files has it.
@@ -197,7 +197,7 @@ class CheckpointFile:
 
     def __init__(self, path: Path) -> None:
         self._path, self._due = path, time.monotonic() + _CHECKPOINT_SECONDS
-        self._metadata = {"kind": "checkpoint", "mfrl": version("mfrl")}
+        self._metadata = {"kind": "checkpoint", "mfrl": version("mfrl"), "format_version": FORMAT_VERSION}
 
     def restore(self) -> Arrays | None:
         # A solver that starts again reaches the same result, so a checkpoint of no use is no loss.

@@ -1,6 +1,7 @@
 """Runs an experiment into a folder. Each step leaves a whole file, and is skipped if that file is there."""
 
 import json
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,9 +15,8 @@ from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import REPORT, SUMMARY, CheckpointFile, claim, locked, read_summary, reading
 from mfrl.experiments.verdict import judge
 from mfrl.solvers.loop import Arrays, checkpointing
-from mfrl.solvers.planning.pontryagin import OpenLoopSolution
 from mfrl.storage.solutions import load, save
-from mfrl.support.errors import DivergenceError
+from mfrl.support.errors import DivergenceError, LongRunWarning
 from mfrl.support.files import write_csv, write_file
 
 Summary = dict[str, Any]
@@ -66,12 +66,17 @@ def _load(path: Path) -> Any:
 def _noting() -> Iterator[list[str]]:
     """Collects the warnings that are meant for the user."""
     noted: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
+
+    def note(message: Warning | str, category: type[Warning], *_: object) -> None:
+        if category is LongRunWarning:  # It is of use now, and depends on the clock.
+            print(f"warning: {message}", file=sys.stderr, flush=True)
+        elif category in (UserWarning, RuntimeWarning) and str(message) not in noted:
+            noted.append(str(message))
+
+    with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = note  # type: ignore[assignment]
         yield noted
-    noted += dict.fromkeys(
-        str(each.message) for each in caught if each.category in (UserWarning, RuntimeWarning)
-    )
 
 
 def _solve(solver: Solver, call: Callable[..., Any], folder: Path, stem: str, progress: bool | None) -> None:
@@ -82,8 +87,6 @@ def _solve(solver: Solver, call: Callable[..., Any], folder: Path, stem: str, pr
         except DivergenceError as error:
             solution, diverged = error.result, True
             notes.append(str(error).replace("in this error's .result", "judged here"))
-    if isinstance(solution, OpenLoopSolution) and not solution.converged:
-        notes.append("it did not converge, so a better plan may exist")
     if notes:
         write_file(folder / f"{stem}.notes.json", json.dumps({"notes": notes, "diverged": diverged}))
     if hasattr(solution, "history"):

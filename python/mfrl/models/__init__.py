@@ -1,9 +1,21 @@
 """Ready-made problems, each built on the public API alone."""
 
+from mfrl.models.age_epidemic import age_epidemic
+from mfrl.models.crowd import crowd
 from mfrl.models.cybersecurity import cybersecurity
 from mfrl.models.epidemic import epidemic
+from mfrl.models.fleet import fleet
 from mfrl.models.planning import planning
 from mfrl.models.scalar_lq import scalar_lq
 from mfrl.models.thermostats import thermostats
 
-__all__ = ["cybersecurity", "epidemic", "planning", "scalar_lq", "thermostats"]
+__all__ = [
+    "age_epidemic",
+    "crowd",
+    "cybersecurity",
+    "epidemic",
+    "fleet",
+    "planning",
+    "scalar_lq",
+    "thermostats",
+]

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from mfrl.models._noise import chosen_noise
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.noise import IIDNoise, Noise
-from mfrl.support.checks import Floats, as_law, read_only, show
+from mfrl.support.checks import Floats, read_only, show
+from mfrl.support.laws import as_law
 
 TARGET = (0, 0, 0.05, 0.1, 0.2, 0.3, 0.2, 0.1, 0.05, 0, 0)
 _PLACES = len(TARGET)
@@ -33,10 +34,14 @@ def planning(
         ["left", "stay", "right"],
         _transition,
         partial(
-            _cost, target=read_only(as_law("target", target, _PLACES)), k_move=k_move, k_distance=k_distance
+            _cost,
+            target=read_only(as_law("target", target, [*map(str, range(_PLACES))])),
+            k_move=k_move,
+            k_distance=k_distance,
         ),
         discount=discount,
         common_noise=chosen_noise(common_noise, IIDNoise([-1, 0, 1], [0.05, 0.9, 0.05])),
+        convex=k_distance >= 0,
         starts=[even, even[::-1], peaked[::-1], peaked],
     )
 

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from mfrl.evaluation.rollout import Trajectories
 from mfrl.plots.axes import axes, colours, name_states, plain
-from mfrl.solvers.planning.pontryagin import OpenLoopSolution
-from mfrl.support.checks import as_floats, as_law, as_names, normalised
+from mfrl.solvers.planning.solution import OpenLoopSolution
+from mfrl.support.checks import as_floats, as_names, normalised
+from mfrl.support.laws import as_law, labels_of
 
 
 def flows(
@@ -61,13 +62,17 @@ def law(
     ax: Axes | None = None,
 ) -> Axes:
     """A law [S] as bars, with `target` as an outline."""
-    shares = as_law("mu", mu, (np.shape(mu) or (1,))[-1])
+    if states is None and hasattr(mu, "keys"):
+        states = labels_of(mu)
+    size = len(states) if states is not None and hasattr(mu, "keys") else (np.shape(mu) or (1,))[-1]
+    names = _names("states", states, size)
+    shares = as_law("mu", mu, names)
     ax, places = axes(ax), np.arange(len(shares))
     ax.bar(places, shares, label="law")
     if target is not None:
-        ax.bar(places, as_law("target", target, len(shares)), fill=False, edgecolor="black", label="target")
+        ax.bar(places, as_law("target", target, names), fill=False, edgecolor="black", label="target")
         ax.legend(fontsize="small")
-    name_states(ax, _names("states", states, len(shares)))
+    name_states(ax, names)
     ax.set_ylabel("share of the population")
     return ax
 

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from mfrl.plots.axes import axes, plain
 from mfrl.policies.base import Policy
 from mfrl.simplex import SimplexGrid
-from mfrl.support.checks import Floats, as_choice, as_indices, as_law
+from mfrl.support.checks import Floats, as_choice, as_indices
+from mfrl.support.laws import as_law
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
 _RESOLUTION = 80
@@ -37,7 +38,7 @@ class Slice:
         indices = [_index("a corner", corner, states) for corner in chosen]
         if not 1 <= len(indices) <= 3 or len(set(indices)) < len(indices):
             raise ValueError(f"corners must be two or three different states, not {corners!r}")
-        law = np.eye(1, len(states), indices[0])[0] if base is None else as_law("base", base, len(states))
+        law = np.eye(1, len(states), indices[0])[0] if base is None else as_law("base", base, states)
         weights = SimplexGrid(len(indices), resolution).points
         laws = np.tile(law, (len(weights), 1))
         laws[:, indices] = law[indices].sum() * weights

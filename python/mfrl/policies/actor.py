@@ -3,11 +3,13 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.policies.base import Policy
+from mfrl.problems.batches import quietly
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.spec import Spec
 from mfrl.support.checks import Floats, per_item
@@ -21,6 +23,7 @@ class Actor:
 
     act: Callable[[Episodes, np.random.Generator], Floats]
     is_random: bool
+    reads_time: bool = False
 
 
 def as_actor(policy: PolicyLike, spec: Spec, steps: int) -> Actor:
@@ -60,9 +63,13 @@ def _from_policy(policy: Policy, spec: Spec, steps: int) -> Actor:
         regimes = (
             episodes.noise if own.has_regimes and spec.has_regimes else np.full_like(t, own.initial_regime)
         )
-        return policy.act(episodes.laws, t, regimes, rng)
+        kernels = policy.act(episodes.laws, t, regimes, rng)
+        if is_foreign:
+            spec.check_rules("the policy", kernels)
+        return kernels
 
-    return Actor(act, policy.is_random)
+    is_foreign = not (np.array_equal(own.mask, spec.mask) and np.array_equal(own.groups, spec.groups))
+    return Actor(act, policy.is_random, own.horizon is not None)
 
 
 def _from_function(function: Callable[..., ArrayLike], spec: Spec) -> Actor:
@@ -74,8 +81,8 @@ def _from_function(function: Callable[..., ArrayLike], spec: Spec) -> Actor:
     def act(episodes: Episodes, rng: np.random.Generator) -> Floats:
         t = int(episodes.t[0])
         extras = {"t": t, "regime": episodes.noise.copy() if spec.has_regimes else None, "rng": rng}
-        result = function(episodes.laws.copy(), **{name: extras[name] for name in wanted})
+        result = quietly(partial(function, **{name: extras[name] for name in wanted}), episodes.laws)
         name = f"the policy's kernel at t={t}"
         return per_item(name, spec.as_kernels(name, result), len(episodes.t), spec.kernel_shape)
 
-    return Actor(act, is_random="rng" in wanted)
+    return Actor(act, is_random="rng" in wanted, reads_time="t" in wanted)

@@ -82,4 +82,4 @@ class NeuralPolicy(Policy):
 
     def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         logits = self._actor(observe(self._spec, laws, t, regimes))
-        return softmax(logits.reshape(len(laws), *self._spec.kernel_shape))
+        return softmax(self._spec.restricted(logits.reshape(len(laws), *self._spec.kernel_shape)))

@@ -2,7 +2,7 @@
 
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.noise import MarkovNoise, Noise
+from mfrl.problems.rules import names_along, read_allowed, read_axes, read_observed
 from mfrl.problems.spec import Spec
-from mfrl.support.checks import Floats, as_count, as_laws, as_names, as_number, read_only
+from mfrl.support.checks import Bools, Floats, Ints, as_count, as_names, as_number, read_only
+from mfrl.support.laws import as_laws
 
 Names = int | Iterable[object]
 
@@ -21,6 +23,8 @@ INTERACTIONS = ("states", "joint")
 class FiniteProblem(ABC):
     """A population with finitely many states and actions."""
 
+    batched = True  # Defaults on a class serve the pickles of releases that lacked the option.
+
     def __init__(
         self,
         states: Names,
@@ -29,8 +33,15 @@ class FiniteProblem(ABC):
         horizon: int | None,
         starts: ArrayLike | None,
         common_noise: Noise | None = None,
+        *,
+        allowed: ArrayLike | None = None,
+        observed: Iterable[object] | None = None,
+        axes: Mapping[str, Names] | None = None,
     ) -> None:
         self.states = as_names("states", states)
+        product = read_axes(axes, len(self.states))
+        if product is not None and not isinstance(states, Iterable):
+            self.states = names_along(product)
         self.actions = as_names("actions", actions)
         self.n_states, self.n_actions = len(self.states), len(self.actions)
         self.discount = as_number("discount", discount, 0, 1)
@@ -43,13 +54,30 @@ class FiniteProblem(ABC):
             )
         self.common_noise = common_noise
         laws = np.full(self.n_states, 1 / self.n_states) if starts is None else starts
-        self.starts: Floats = read_only(np.atleast_2d(as_laws("starts", laws, self.n_states)))
+        self.starts: Floats = read_only(np.atleast_2d(as_laws("starts", laws, self.states)))
         chain = (
             (len(common_noise.values), common_noise.initial, True)
             if isinstance(common_noise, MarkovNoise)
             else (1, 0, False)
         )
-        self._spec = Spec(self.states, self.actions, self.discount, self.horizon, *chain)
+        mask = read_allowed(allowed, self.states, self.actions)
+        groups = read_observed(observed, self.states, mask)
+        self._spec = Spec(
+            self.states, self.actions, self.discount, self.horizon, *chain, mask, groups, product
+        )
+
+    @property
+    def allowed(self) -> Bools | None:
+        return self._spec.allowed
+
+    @property
+    def observed(self) -> Ints | None:
+        """The labels, numbered in the order in which they first appear."""
+        return self._spec.observed
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]] | None:
+        return None if self._spec.axes is None else dict(self._spec.axes)
 
     def __repr__(self) -> str:
         return (

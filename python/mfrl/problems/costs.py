@@ -17,7 +17,7 @@ def first_wild_cost(costs: Floats) -> tuple[int, ...] | None:
 
 
 def wild_cost_error(what: str, cost: float) -> ValueError:
-    found = "NaN" if math.isnan(cost) else f"{cost:g}"
+    found = "NaN or masked" if math.isnan(cost) else f"{cost:g}"
     return ValueError(
-        f"{what} is {found}. Costs must be finite (under {LARGEST_COST:g}); use a large penalty to forbid a move"
+        f"{what} is {found}. Costs must be finite (under {LARGEST_COST:g}); to forbid an action, use allowed="
     )

@@ -60,6 +60,11 @@ class Dynamics(ABC):
         return self.has_own_randomness or self.noise is not None
 
     @property
+    def is_steady(self) -> bool:
+        """Whether a law and a kernel always give the same step."""
+        return False
+
+    @property
     def batch_size(self) -> int:
         """The most populations that the user's functions get in one call."""
         return min(8192, 1 + 2**18 // (self.n_states**2 * self.n_actions))
@@ -94,6 +99,10 @@ class ModelDynamics(Dynamics):
 
     def final_costs(self, crowds: Crowds) -> Floats:
         return self.functions.final_costs(self.laws(crowds))
+
+    @property
+    def is_steady(self) -> bool:
+        return not (self.is_random or self.functions.time_dependent)
 
     @property
     def batch_size(self) -> int:

@@ -1,25 +1,27 @@
 """A population model given by an agent's transition and cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from mfrl.problems.base import INTERACTIONS, FiniteProblem, Names
 from mfrl.problems.flows import MeanField
 from mfrl.problems.functions import Functions
+from mfrl.problems.moves import Targets, read_successors
 from mfrl.problems.noise import Noise
 from mfrl.problems.population import Population
+from mfrl.problems.probe import checked
 from mfrl.support.checks import (
     Floats,
     as_choice,
     as_finite,
     as_flag,
     as_indices,
-    as_laws,
     per_item,
-    require_function,
     show,
 )
+from mfrl.support.laws import as_laws
 
 
 class FiniteModel(FiniteProblem):
@@ -31,7 +33,8 @@ class FiniteModel(FiniteProblem):
         states, actions: names, or a count.
         transition: `(law, z) -> P [B, S, A, S]`, for a batch of B laws.
         cost: `(law, z) -> f [B, S, A]`. A result may leave out the batch axis, or have length 1 on any axis
-            but the next state's.
+            but the next state's. Each of the three functions may be a plain array instead, and `transition` a
+            SciPy sparse matrix [S·A, S].
         discount: under 1, unless there is a horizon.
         interaction: with "states" `law` is mu [B, S]; with "joint" it is nu [B, S, A].
         common_noise: gives `z`, [B] or [B, k]. Without it `z` is None.
@@ -39,36 +42,63 @@ class FiniteModel(FiniteProblem):
         terminal_cost: `mu -> [B, S]`, paid at the horizon.
         time_dependent: whether `transition` and `cost` take `t` [B] as a third argument.
         starts: the laws of interest, [M, S]. The default is the uniform law.
+        allowed: [S, A] of bool. No policy takes another action, and what the functions return for it is ignored.
+        batched: False if the functions take one law, and one z and t. That is slower, and hard to get wrong.
+        successors: [S, A, K] state indices. `transition` then gives their chances, [B, S, A, K]; repeats add up.
+        observed: [S] labels. States with one label share a kernel's row, as the planner cannot tell them apart.
+        axes: the states as a product in C order, such as `{"age": 16, "stage": ["S", "I", "R"]}`, for plots and names.
+        convex: your word that moves do not depend on the law, and that Σ nu f and Σ mu terminal_cost are convex.
+            `bound` needs it.
     """
+
+    convex = False
+    successors: Targets | None = None
+    _checked: Functions | None = None
 
     def __init__(
         self,
         states: Names,
         actions: Names,
-        transition: Callable[..., ArrayLike],
-        cost: Callable[..., ArrayLike],
+        transition: Callable[..., ArrayLike] | ArrayLike,
+        cost: Callable[..., ArrayLike] | ArrayLike,
         *,
         discount: float,
         interaction: str = "states",
         common_noise: Noise | None = None,
         horizon: int | None = None,
-        terminal_cost: Callable[[Floats], ArrayLike] | None = None,
+        terminal_cost: Callable[[Floats], ArrayLike] | ArrayLike | None = None,
         time_dependent: bool = False,
         starts: ArrayLike | None = None,
+        allowed: ArrayLike | None = None,
+        batched: bool = True,
+        successors: ArrayLike | None = None,
+        observed: Iterable[object] | None = None,
+        axes: Mapping[str, Names] | None = None,
+        convex: bool = False,
     ) -> None:
-        super().__init__(states, actions, discount, horizon, starts, common_noise)
-        require_function("transition", transition)
-        require_function("cost", cost)
-        self.transition, self.cost, self.terminal_cost = transition, cost, terminal_cost
+        super().__init__(
+            states,
+            actions,
+            discount,
+            horizon,
+            starts,
+            common_noise,
+            allowed=allowed,
+            observed=observed,
+            axes=axes,
+        )
+        self.transition: Any = transition
+        self.cost: Any = cost
+        self.terminal_cost: Any = terminal_cost
+        self.batched, self.convex = as_flag("batched", batched), as_flag("convex", convex)
+        self.successors = read_successors(successors, self._spec)
         self.interaction = as_choice("interaction", interaction, INTERACTIONS)
         self.time_dependent = as_flag("time_dependent", time_dependent)
-        if terminal_cost is not None:
-            require_function("terminal_cost", terminal_cost)
         if horizon is None and (time_dependent or terminal_cost is not None):
             raise ValueError(
                 f"{'time_dependent' if time_dependent else 'terminal_cost'} needs a horizon; give one"
             )
-        self._dynamics().functions.probe(common_noise)
+        self._checked = checked(self._functions(), common_noise)
 
     def step(self, mu: ArrayLike, kernel: ArrayLike, z: ArrayLike | None = None, t: ArrayLike = 0) -> Floats:
         """The next law, for one law and kernel or a batch. `z` is the noise's value, not its index."""
@@ -84,16 +114,28 @@ class FiniteModel(FiniteProblem):
         """The same problem with `n_agents` real agents, for a learner."""
         return Population(self, n_agents)
 
-    def _dynamics(self) -> MeanField:
-        functions = Functions(
+    def _functions(self) -> Functions:
+        n_states, n_actions = self._spec.kernel_shape
+        parts = [self.transition, self.cost, self.terminal_cost]
+        entries = n_states**2 * n_actions if self.successors is None else self.successors.size
+        if (kept := self._checked) is not None:
+            arrays, entries = (kept.transition, kept.cost, kept.terminal_cost), kept.entries
+            parts = [part if callable(part) else array for part, array in zip(parts, arrays, strict=True)]
+        return Functions(
             self._current_spec,
-            self.transition,
-            self.cost,
-            self.terminal_cost,
+            parts[0],
+            parts[1],
+            parts[2],
             self.interaction == "joint",
             self.time_dependent,
+            self.batched,
+            self.successors,
+            self.convex,
+            entries,
         )
-        return MeanField(functions, self.common_noise, self.starts)
+
+    def _dynamics(self) -> MeanField:
+        return MeanField(self._functions(), self.common_noise, self.starts)
 
     def _checked_flow(
         self, mu: ArrayLike, kernel: ArrayLike, z: ArrayLike | None, t: ArrayLike
@@ -104,7 +146,7 @@ class FiniteModel(FiniteProblem):
                 f"this model has common noise, so give z: a value such as {show(noise.values[0])}"
             )
         given = {
-            "mu": (as_laws("mu", mu, self.n_states), (self.n_states,)),
+            "mu": (as_laws("mu", mu, self.states), (self.n_states,)),
             "kernel": (self._spec.as_kernels("kernel", kernel), self._spec.kernel_shape),
             "t": (as_indices("t", t, self.horizon or 2**53), ()),
         }

@@ -30,10 +30,9 @@ class MeanField(ModelDynamics):
             part = slice(first, first + self.batch_size)
             nu = mu[part, :, None] * kernels[part]
             law = nu if self.functions.joint else mu[part]
-            transition, cost = self.functions.coefficients(law, None if z is None else z[part], t[part])
-            laws[part] = np.einsum("bsa,bsan->bn", nu, transition)
-            costs[part] = np.einsum("bsa,bsa->b", nu, cost)
-        laws /= np.einsum("bs->b", laws)[:, None]  # Rounding would otherwise add up over a long run.
+            situation = (law, None if z is None else z[part], t[part], nu)
+            laws[part] = native.flow(nu, self.functions.moves(*situation))
+            costs[part] = np.einsum("bsa,bsa->b", nu, self.functions.costs(*situation))
         return laws, costs
 
 
@@ -63,7 +62,6 @@ class Agents(ModelDynamics):
     ) -> tuple[Crowds, Floats]:
         acting = native.split_counts(crowds, kernels, draw_key(rng))
         nu = acting / self.n_agents
-        transition, cost = self.functions.coefficients(
-            nu if self.functions.joint else self.laws(crowds), z, t
-        )
-        return native.move_counts(acting, transition, draw_key(rng)), np.einsum("bsa,bsa->b", nu, cost)
+        situation = (nu if self.functions.joint else self.laws(crowds), z, t, nu)
+        moved = native.move_counts(acting, self.functions.moves(*situation), draw_key(rng))
+        return moved, np.einsum("bsa,bsa->b", nu, self.functions.costs(*situation))

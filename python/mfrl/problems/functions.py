@@ -1,108 +1,192 @@
 """Calls a finite model's functions, and checks what they return."""
 
 import itertools
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mfrl.problems.costs import first_wild_cost, wild_cost_error
-from mfrl.problems.noise import Noise
+from mfrl._core import native
+from mfrl.problems.batches import ONE_AT_A_TIME, one_by_one, quietly, stacked
+from mfrl.problems.costs import LARGEST_COST, first_wild_cost, wild_cost_error
+from mfrl.problems.moves import Moves, Targets, from_sparse
 from mfrl.problems.spec import Spec
-from mfrl.support.checks import Floats, Ints, as_floats, normalised, show
-from mfrl.support.memory import require_memory
+from mfrl.support.checks import (
+    ROUNDING,
+    SUM_SLACK,
+    Bools,
+    Floats,
+    Ints,
+    as_result,
+    is_sparse,
+    normalised,
+    show,
+)
+
+Function = Callable[..., Any]
 
 
+@dataclass(frozen=True)
 class Functions:
-    def __init__(
-        self,
-        spec: Spec,
-        transition: Callable[..., ArrayLike],
-        cost: Callable[..., ArrayLike],
-        terminal_cost: Callable[[Floats], ArrayLike] | None,
-        joint: bool,
-        time_dependent: bool,
-    ) -> None:
-        self.spec, self.joint, self.time_dependent = spec, joint, time_dependent
-        self.transition, self.cost, self.terminal_cost = transition, cost, terminal_cost
-        self.n_states, self.n_actions = spec.kernel_shape
-        self.batch_size = min(8192, 1 + 2**18 // (self.n_states**2 * self.n_actions))
+    """A model's parts. One that is no function is the same at every law, and has been checked.
 
-    def final_costs(self, crowds: Floats) -> Floats:
-        costs = np.zeros(len(crowds))
-        if self.terminal_cost is None:
-            return costs
-        for first in range(0, len(crowds), self.batch_size):
-            mu = crowds[first : first + self.batch_size]
-            cost = self._shaped("terminal_cost", self.terminal_cost(mu.copy()), len(mu), "S")
-            if (at := first_wild_cost(cost)) is not None:
-                what = f"terminal_cost in state {self.spec.states[at[1]]!r}, at the law {show(mu[at[0]])},"
-                raise wild_cost_error(what, cost[at])
-            costs[first : first + len(mu)] = np.einsum("bs,bs->b", mu, cost)
+    `law` is mu [B, S], or nu [B, S, A] if `joint`. A result has length 1 on an axis that the user left so.
+    It is checked where `mass` (by default the law) has agents, and a fault anywhere else becomes 0.
+    """
+
+    spec: Spec
+    transition: Function | Moves
+    cost: Function | Floats
+    terminal_cost: Function | Floats | None
+    joint: bool
+    time_dependent: bool
+    batched: bool
+    successors: Targets | None
+    convex: bool
+    entries: int  # In the transition at one law.
+
+    @property
+    def batch_size(self) -> int:
+        return min(8192, 1 + 2**18 // self.entries)
+
+    def moves(self, law: Floats, z: Floats | None, t: Ints, mass: Floats | None = None) -> Moves:
+        if not callable(self.transition):
+            return self.transition
+        return self.checked_moves(self.raw_moves(law, z, t), law, z, t, mass)
+
+    def costs(self, law: Floats, z: Floats | None, t: Ints, mass: Floats | None = None) -> Floats:
+        """[B, S, A]."""
+        if not callable(self.cost):
+            return self.cost
+        return self.checked_costs(self.raw_costs(law, z, t), law, z, t, mass)
+
+    def terminal_costs(self, mu: Floats) -> Floats:
+        """[B, S]."""
+        costs = self.raw_terminal_costs(mu)
+        if first_wild_cost(costs) is None:
+            return costs.copy()
+        costs = np.where(mu > 0, costs, 0)
+        if (at := first_wild_cost(costs)) is not None:
+            what = f"terminal_cost in state {self.spec.states[at[1]]!r}, at the law {show(mu[at[0]])},"
+            raise wild_cost_error(what, costs[at])
         return costs
 
-    def coefficients(self, law: Floats, z: Floats | None, t: Ints) -> tuple[Floats, Floats]:
-        """Checked P [B, S, A, S] and f [B, S, A]. An axis that the user left at length 1 stays so."""
+    def final_costs(self, mu: Floats) -> Floats:
+        """The population's terminal cost, for a batch of any size."""
+        costs = np.zeros(len(mu))
+        for first in range(0, 0 if self.terminal_cost is None else len(mu), self.batch_size):
+            part = mu[first : first + self.batch_size]
+            costs[first : first + len(part)] = np.einsum("bs,bs->b", part, self.terminal_costs(part))
+        return costs
 
-        def call(function: Callable[..., ArrayLike]) -> ArrayLike:
-            # Copies, so that a function that writes to its arguments harms nothing.
-            times = [t.copy()] if self.time_dependent else []
-            return function(law.copy(), None if z is None else z.copy(), *times)
+    # Raw results have only their shape checked, and the function's next call may overwrite them.
 
-        def place(at: tuple[int, ...]) -> str:
-            item, state, action = at
-            text = f"state {self.spec.states[state]!r} under action {self.spec.actions[action]!r}"
-            text += f", at the law {show(law[item])}"
-            text += "" if z is None else f", z={show(np.asarray(z[item]))}"
-            return text + (f", t={t[item]}," if self.time_dependent else ",")
+    def raw_moves(self, law: Floats, z: Floats | None, t: Ints) -> Moves:
+        if not callable(self.transition):
+            return self.transition
+        arguments = (law, z, t) if self.time_dependent else (law, z)
+        if self.batched:
+            return self.as_moves(quietly(self.transition, *arguments), len(law))
+        results = iter(one_by_one(self.transition, *arguments))
+        every = itertools.chain([first := next(results)], results)
+        if is_sparse(first) and self.successors is None:
+            return from_sparse(every, self.spec.kernel_shape)
+        return self.as_moves(_with_axes("transition", stacked("transition", every), 3), len(law))
 
-        transition = self._shaped("transition", call(self.transition), len(law), "SAS")
-        transition = normalised(transition, lambda at: f"the transition from {place(at)}")
-        cost = self._shaped("cost", call(self.cost), len(law), "SA")
-        if (at := first_wild_cost(cost)) is not None:
-            raise wild_cost_error(f"the cost in {place(at)}", cost[at])
-        return transition, cost
+    def raw_costs(self, law: Floats, z: Floats | None, t: Ints) -> Floats:
+        return self._raw("cost", self.cost, (law, z, t) if self.time_dependent else (law, z), 2)
 
-    def _shaped(self, name: str, result: object, batch: int, axes: str) -> Floats:
-        array = as_floats(f"the result of {name}", result)
-        full = (batch, *(self.n_states if axis == "S" else self.n_actions for axis in axes))
+    def raw_terminal_costs(self, mu: Floats) -> Floats:
+        if self.terminal_cost is None:
+            return np.zeros((1, 1))
+        return self._raw("terminal_cost", self.terminal_cost, (mu,), 1)
+
+    def _raw(self, name: str, part: Function | Floats, arguments: tuple[Any, ...], axes: int) -> Floats:
+        if not callable(part):
+            return part
+        if self.batched:
+            result = quietly(part, *arguments)
+        else:
+            result = _with_axes(name, stacked(name, one_by_one(part, *arguments)), axes)
+        return self.shaped(name, result, (len(arguments[0]), *self.spec.kernel_shape[:axes]))
+
+    def as_moves(self, result: object, batch: int) -> Moves:
+        shape = self.spec.kernel_shape
+        if type(result) is not np.ndarray and is_sparse(result):
+            if self.successors is not None:
+                raise ValueError(
+                    "transition is a sparse matrix, which names its successors; leave successors= out"
+                )
+            return from_sparse([result], shape)
+        width = shape[0] if self.successors is None else self.successors.shape[2]
+        return Moves(self.shaped("transition", result, (batch, *shape, width)), self.successors)
+
+    def shaped(self, name: str, result: object, full: tuple[int, ...]) -> Floats:
+        array = as_result(name, result)
+        if array.shape == full:
+            return array
         shape = (1,) * (len(full) - array.ndim) + array.shape
         if (
-            array.ndim not in (0, len(axes), len(full))
-            or any(found not in (1, wanted) for found, wanted in zip(shape, full, strict=True))
-            or (axes == "SAS" and shape[-1] != self.n_states)
+            array.ndim in (0, len(full) - 1, len(full))
+            and all(found in (1, wanted) for found, wanted in zip(shape, full, strict=True))
+            and (len(full) < 4 or shape[3] == full[3])
         ):
+            return array.reshape(shape)
+        axes = ", ".join(["S", "A", "S" if self.successors is None else "K"][: len(full) - 1])
+        advice = "Give an axis that does not matter length 1, as in by_state[:, None] or by_action[None, :]"
+        advice += ", but for the next state's" * (len(full) == 4)
+        is_function = callable(getattr(self, name))
+        if is_function and self.batched:
             raise ValueError(
-                f"{name} returned shape {array.shape} for a batch of {batch} laws, and must return "
-                f"[B, {', '.join(axes)}] = {full}. Only the batch axis may be left out; give an axis that does "
-                "not matter length 1, as in by_state[:, None] or by_action[None, :]"
-                + (", but for the next state's" if axes == "SAS" else "")
+                f"{name} returned shape {array.shape} for a batch of {full[0]} laws, and must return "
+                f"[B, {axes}] = {full}. Only the batch axis may be left out. {advice}. {ONE_AT_A_TIME}"
             )
-        return array.reshape(shape)
+        found = f"returned shape {array.shape[1:]}" if is_function else f"has shape {array.shape}"
+        raise ValueError(f"{name} {found}, and must have [{axes}] = {full[1:]}. {advice}")
 
-    def probe(self, noise: Noise | None) -> None:
-        """Tries the user's functions on a batch whose size cannot pass for another axis."""
-        lengths = (self.n_states, self.n_actions, *(() if noise is None else noise.values.shape[1:]))
-        batch = next(size for size in itertools.count(5) if size not in lengths)
-        require_memory(
-            f"a transition of {self.n_states} states and {self.n_actions} actions",
-            32 * batch * self.n_states**2 * self.n_actions,
-            "A Simulator needs no transition table.",
-        )
-        rng = np.random.default_rng(0)
-        mu = rng.dirichlet(np.ones(self.n_states), batch)
-        nu = mu[:, :, None] * rng.dirichlet(np.ones(self.n_actions), (batch, self.n_states))
-        z = None if noise is None else noise.values[np.arange(batch) % len(noise.values)]
-        law, t = nu if self.joint else mu, np.arange(batch) % (self.spec.horizon or 1)
-        among_others = [np.array(result[-1]) for result in self.coefficients(law, z, t)]
-        last = np.full(batch, -1)
-        alone = self.coefficients(law[last], None if z is None else z[last], t[last])
-        for name, first, second in zip(("transition", "cost"), among_others, alone, strict=True):
-            if np.abs(first - second[-1]).max() > 1e-4 * np.abs(first).max():
-                warnings.warn(
-                    f"{name} gave two results for one law, so answers will be wrong. It must not be random, nor mix "
-                    "the laws of a batch: look for a sum without axis=, or mu[i] for mu[:, i]",
-                    stacklevel=3,
-                )
-        self.final_costs(mu)
+    def checked_moves(
+        self, moves: Moves, law: Floats, z: Floats | None, t: Ints, mass: Floats | None
+    ) -> Moves:
+        chances, faults = native.normalise_rows(moves.chances, moves.starts, SUM_SLACK, ROUNDING)
+        if faults is not None:
+            shape = chances.shape[:3] if moves.starts is None else (-1, *self.spec.kernel_shape)
+            if (wrong := faults.reshape(shape) & self._occupied(law, mass)).any():
+                item, state, action = at = tuple(np.argwhere(wrong)[0].tolist())
+                row = moves.row(item, state, action, len(self.spec.actions))
+                advice = "" if np.nan_to_num(row).any() else ". To forbid an action, use allowed="
+                place = self._place(at, law if callable(self.transition) else None, z, t)
+                normalised(row, lambda _: f"the transition from {place}", advice)
+        return Moves(chances, moves.targets, moves.starts)
+
+    def checked_costs(
+        self, costs: Floats, law: Floats, z: Floats | None, t: Ints, mass: Floats | None
+    ) -> Floats:
+        if first_wild_cost(costs) is None:
+            return costs.copy()
+        wild = ~(np.abs(costs) <= LARGEST_COST)
+        if (wrong := wild & self._occupied(law, mass)).any():
+            at = tuple(np.argwhere(wrong)[0].tolist())
+            place = self._place(at, law if callable(self.cost) else None, z, t)
+            raise wild_cost_error(f"the cost in {place}", np.broadcast_to(costs, wrong.shape)[at])
+        return np.where(wild, 0, costs)
+
+    def _occupied(self, law: Floats, mass: Floats | None) -> Bools:
+        mass = law if mass is None else mass
+        return (mass.reshape(len(mass), len(self.spec.states), -1) > 0) & self.spec.mask
+
+    def _place(self, at: tuple[int, ...], law: Floats | None, z: Floats | None, t: Ints) -> str:
+        item, state, action = at
+        text = f"state {self.spec.states[state]!r} under action {self.spec.actions[action]!r}"
+        if law is None:
+            return text
+        text += f", at the law {show(law[item])}" + ("" if z is None else f", z={show(np.asarray(z[item]))}")
+        return text + (f", t={t[item]}," if self.time_dependent else ",")
+
+
+def _with_axes(name: str, results: Floats, axes: int) -> Floats:
+    """A stack of single laws' results, each of which is a number or has all its axes."""
+    if results.ndim not in (1, axes + 1):
+        wanted = ("[S]", "[S, A]", "[S, A, next state]")[axes - 1]
+        raise ValueError(f"{name} returned shape {results.shape[1:]} for one law, and must return {wanted}")
+    return results.reshape(results.shape + (1,) * (axes + 1 - results.ndim))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mfrl._core import native
 from mfrl.problems.base import INTERACTIONS, FiniteProblem, Names
+from mfrl.problems.batches import ONE_AT_A_TIME, one_by_one, quietly, stacked, warn_if_mixing
 from mfrl.problems.costs import first_wild_cost, wild_cost_error
 from mfrl.problems.dynamics import Crowds, Dynamics
 from mfrl.problems.flows import draw_counts
@@ -23,7 +24,8 @@ from mfrl.support.checks import (
     as_choice,
     as_count,
     as_finite,
-    as_floats,
+    as_flag,
+    as_result,
     first_non_finite,
     read_only,
     require_function,
@@ -45,6 +47,7 @@ class ParticleModel(FiniteProblem):
         cost: `(x, action, law, z) -> [B, N]`, where an axis may have length 1.
         terminal_cost: `(x, mu) -> [B, N]`.
         n_particles: N, unless `evaluate` or `simulate` is given `n_agents`. They start uniformly in their bins.
+        batched: False if the functions take one population, without the axis B.
     """
 
     def __init__(
@@ -61,6 +64,8 @@ class ParticleModel(FiniteProblem):
         horizon: int | None = None,
         terminal_cost: Callable[[Floats, Floats], ArrayLike] | None = None,
         starts: ArrayLike | None = None,
+        allowed: ArrayLike | None = None,
+        batched: bool = True,
     ) -> None:
         if not isinstance(bins, Sequence | np.ndarray) or np.ndim(bins[0] if len(bins) else [[]]) > 1:
             raise TypeError(f"bins must be a list of edges, or one such list per axis, not {bins!r}")
@@ -68,7 +73,10 @@ class ParticleModel(FiniteProblem):
         self._edges = [_as_edges(axis) for axis in ([bins] if scalar else bins)]
         self._state_shape = () if scalar else (len(self._edges),)
         as_count("the number of bins", math.prod(len(edges) - 1 for edges in self._edges), high=100_000)
-        super().__init__(_bin_names(self._edges), actions, discount, horizon, starts, common_noise)
+        super().__init__(
+            _bin_names(self._edges), actions, discount, horizon, starts, common_noise, allowed=allowed
+        )
+        self.batched = as_flag("batched", batched)
         require_function("move", move)
         require_function("cost", cost)
         if terminal_cost is not None:
@@ -93,12 +101,29 @@ class _Particles(Dynamics):
         self._bin_counts = np.array([len(axis) - 1 for axis in edges])
 
     def probe(self) -> None:
-        rng, noise, batch = np.random.default_rng(0), self.noise, 11
-        crowds = self.place(np.full((batch, self.n_states), 1 / self.n_states), rng)
-        kernels = np.full((batch, *self.spec.kernel_shape), 1 / self.n_actions)
-        z = None if noise is None else noise.values[np.arange(batch) % len(noise.values)]
-        self.move(crowds, kernels, z, np.zeros(batch, np.int64), rng)
-        self.final_costs(crowds)
+        rng, noise, size = np.random.default_rng(0), self.noise, 11
+        crowds = self.place(rng.dirichlet(np.ones(self.n_states), 2 * size), rng)
+        kernels, items = self.spec.random_kernels(2 * size, rng), np.arange(2 * size)
+        z = None if noise is None else noise.values[items % len(noise.values)]
+        self.move(crowds[:size], kernels[:size], None if z is None else z[:size], 0 * items[:size], rng)
+        self.final_costs(crowds[:size])
+        bins, mu = self._bin(crowds)
+        actions, nu = native.draw_actions(bins, kernels, 0)
+        given = (crowds, actions, nu if self._model.interaction == "joint" else mu, z)
+
+        def call(name: str, items: Ints, *rest: object) -> Floats:
+            return self._call(name, *(None if array is None else array[items] for array in given), *rest)
+
+        def costs(items: Ints, _: int) -> Floats:
+            return self._mean_costs(
+                "cost", call("cost", items), len(items), lambda at: f"at x={crowds[items][at]}"
+            )
+
+        warn_if_mixing(
+            "move", lambda items, seed: call("move", items, np.random.default_rng(seed)), size, random=True
+        )
+        warn_if_mixing("cost", costs, size)
+        warn_if_mixing("terminal_cost", lambda items, _: self.final_costs(crowds[items]), size)
 
     def with_agents(self, n_agents: int) -> "_Particles":
         resized = copy.copy(self)
@@ -133,17 +158,15 @@ class _Particles(Dynamics):
         bins, mu = self._bin(crowds)
         actions, nu = native.draw_actions(bins, kernels, draw_key(rng))
 
-        def arguments() -> list[Floats | None]:
-            given = (crowds, actions, nu if self._model.interaction == "joint" else mu, z)
-            return [None if array is None else array.copy() for array in given]
+        arguments = (crowds, actions, nu if self._model.interaction == "joint" else mu, z)
 
         def place(at: tuple[int, ...]) -> str:
             action = self.spec.actions[actions[at[:2]]]
             x = show(np.asarray(crowds[at[:2]]))
             return f"at step t={t[at[0]]}, from x={x} under action {action!r} and the law {show(mu[at[0]])},"
 
-        costs = self._mean_costs("cost", self._model.cost(*arguments()), len(crowds), place)
-        moved = as_floats("the result of move", self._model.move(*arguments(), rng)).copy()
+        costs = self._mean_costs("cost", self._call("cost", *arguments), len(crowds), place)
+        moved = self._call("move", *arguments, rng).copy()
         if moved.shape != crowds.shape:
             raise ValueError(
                 f"move returned shape {moved.shape} at step t={t[0]}, and must return that of x, {crowds.shape}"
@@ -158,20 +181,28 @@ class _Particles(Dynamics):
     def final_costs(self, crowds: Crowds) -> Floats:
         if self._model.terminal_cost is None:
             return np.zeros(len(crowds))
-        result = self._model.terminal_cost(crowds.copy(), self.laws(crowds))
+        result = self._call("terminal_cost", crowds, self.laws(crowds))
         return self._mean_costs(
             "terminal_cost", result, len(crowds), lambda at: f"at x={show(np.asarray(crowds[at]))}"
         )
 
+    def _call(self, name: str, *arguments: object) -> Floats:
+        function = getattr(self._model, name)
+        if self._model.batched:
+            return as_result(name, quietly(function, *arguments))
+        return stacked(name, one_by_one(function, *arguments))
+
     def _mean_costs(
-        self, name: str, result: object, batch: int, place: Callable[[tuple[int, ...]], str]
+        self, name: str, costs: Floats, batch: int, place: Callable[[tuple[int, ...]], str]
     ) -> Floats:
-        costs = as_floats(f"the result of {name}", result)
-        costs = costs if costs.ndim else costs.reshape(1, 1)
+        if costs.ndim == (0 if self._model.batched else 1):  # One number for a whole population.
+            costs = costs.reshape(-1, 1)
         if costs.ndim != 2 or costs.shape[0] not in (1, batch) or costs.shape[1] not in (1, self.n_particles):
             raise ValueError(
                 f"{name} returned shape {costs.shape}, and must return [B, N] = {(batch, self.n_particles)}; "
                 "give an axis that does not matter length 1, as in x[:, None]"
+                + f". {ONE_AT_A_TIME}"
+                * self._model.batched
             )
         if (at := first_wild_cost(costs)) is not None:
             raise wild_cost_error(f"{name} {place(at)}", costs[at])

@@ -10,7 +10,7 @@ class Population(FiniteProblem):
         super().__init__(
             model.states, model.actions, model.discount, model.horizon, model.starts, model.common_noise
         )
-        self._model = model
+        self._model, self._spec = model, dynamics_of(model).spec
         self.n_agents = as_count("n_agents", n_agents, high=MOST_AGENTS)
 
     def __repr__(self) -> str:

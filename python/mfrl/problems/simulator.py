@@ -1,15 +1,25 @@
 """A population that can only be sampled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.problems.base import FiniteProblem, Names
+from mfrl.problems.batches import ONE_AT_A_TIME, one_by_one, quietly, stacked, telling_size, warn_if_mixing
 from mfrl.problems.costs import first_wild_cost, wild_cost_error
 from mfrl.problems.dynamics import Crowds, Dynamics
 from mfrl.problems.spec import Spec
-from mfrl.support.checks import Floats, Ints, as_floats, normalised, require_function, show
+from mfrl.support.checks import (
+    Floats,
+    Ints,
+    as_flag,
+    as_result,
+    normalised,
+    require_function,
+    show,
+)
 
 Step = Callable[[Floats, Floats, np.random.Generator], tuple[ArrayLike, ArrayLike]]
 
@@ -17,7 +27,8 @@ Step = Callable[[Floats, Floats, np.random.Generator], tuple[ArrayLike, ArrayLik
 class Simulator(FiniteProblem):
     """A black box: `step(mu [B, S], kernel [B, S, A], rng) -> (next mu [B, S], cost [B])`.
 
-    `step` must take all its randomness from `rng`, for seeds to work. The rest is as in `FiniteModel`.
+    `step` must take all its randomness from `rng`, for seeds to work. With `batched=False` it takes
+    one law and kernel. The rest is as in `FiniteModel`.
     """
 
     def __init__(
@@ -29,19 +40,48 @@ class Simulator(FiniteProblem):
         discount: float,
         horizon: int | None = None,
         starts: ArrayLike | None = None,
+        allowed: ArrayLike | None = None,
+        batched: bool = True,
+        observed: Iterable[object] | None = None,
+        axes: Mapping[str, Names] | None = None,
     ) -> None:
-        super().__init__(states, actions, discount, horizon, starts)
+        super().__init__(
+            states, actions, discount, horizon, starts, allowed=allowed, observed=observed, axes=axes
+        )
         require_function("step", step)
-        self._step = step
+        self._step, self.batched = step, as_flag("batched", batched)
+        if batched:
+            self._dynamics().probe()
 
-    def _dynamics(self) -> Dynamics:
-        return _BlackBox(self._current_spec, self.starts, self._step)
+    def _dynamics(self) -> "_BlackBox":
+        return _BlackBox(self._current_spec, self.starts, self._step, self.batched)
 
 
 class _BlackBox(Dynamics):
-    def __init__(self, spec: Spec, starts: Floats, step: Step) -> None:
+    def __init__(self, spec: Spec, starts: Floats, step: Step, batched: bool) -> None:
         super().__init__(spec, None, starts)
-        self._step = step
+        self._step, self._batched = step, batched
+
+    def probe(self) -> None:
+        rng, size = np.random.default_rng(0), telling_size(*self.spec.kernel_shape)
+        laws, kernels = (
+            rng.dirichlet(np.ones(self.n_states), 2 * size),
+            self.spec.random_kernels(2 * size, rng),
+        )
+
+        def call(items: Ints, seed: int) -> Floats:
+            return np.column_stack(
+                self.move(laws[items], kernels[items], None, 0 * items, np.random.default_rng(seed))
+            )
+
+        # A box need not take every law. One that fails in a run is reported there, with its step.
+        with suppress(ValueError, TypeError, LookupError, ArithmeticError, AssertionError):
+            warn_if_mixing("step", call, size, random=True)
+
+    @property
+    def batch_size(self) -> int:
+        # A box has no transition to hold, so a large one still gets whole batches.
+        return max(super().batch_size, min(64, 1 + 2**18 // (self.n_states * self.n_actions)))
 
     def move(
         self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
@@ -49,16 +89,22 @@ class _BlackBox(Dynamics):
         def place(item: int) -> str:
             return f"at step t={t[item]}, from the law {show(crowds[item])} under the kernel {show(kernels[item])},"
 
-        result = self._step(crowds.copy(), kernels.copy(), rng)
-        if not isinstance(result, tuple | list) or len(result) != 2:
-            found_type = type(result).__name__
-            raise TypeError(f"the simulator's step {place(0)} must return (next mu, cost), not {found_type}")
-        laws = as_floats("the simulator's next mu", result[0]).copy()
-        costs = as_floats("the simulator's cost", result[1]).copy()
+        def parts(result: object) -> tuple[Floats, Floats]:
+            if not isinstance(result, tuple | list) or len(result) != 2:
+                found = type(result).__name__
+                raise TypeError(f"the simulator's step {place(0)} must return (next mu, cost), not {found}")
+            return as_result("step (next mu)", result[0]).copy(), as_result("step (cost)", result[1]).copy()
+
+        if self._batched:
+            laws, costs = parts(quietly(self._step, crowds, kernels, rng))
+        else:
+            results = map(parts, one_by_one(self._step, crowds, kernels, rng))
+            laws, costs = (stacked("step", column) for column in zip(*results, strict=True))
         for name, found, wanted in (("next mu", laws.shape, crowds.shape), ("cost", costs.shape, t.shape)):
             if found != wanted:
                 raise ValueError(
                     f"the simulator's {name} {place(0)} has shape {found}, and must have shape {wanted}"
+                    + f". {ONE_AT_A_TIME}" * self._batched
                 )
         if (at := first_wild_cost(costs)) is not None:
             raise wild_cost_error(f"the simulator's cost {place(at[0])}", costs[at])

@@ -5,12 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.support.checks import Floats, Ints, as_floats, as_indices, as_laws, normalised, per_item
+from mfrl.support.chances import softmax
+from mfrl.support.checks import ROUNDING, Bools, Floats, Ints, as_floats, as_indices, normalised, per_item
+from mfrl.support.laws import as_laws, by_names
+
+Axes = tuple[tuple[str, tuple[str, ...]], ...]  # Each axis's name, and those of its levels.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Spec:
-    """A finite problem without its code. A problem without Markov noise has one regime."""
+    """A finite problem without its code. A problem without Markov noise has one regime.
+
+    `allowed` [S, A] is None where every action is. `observed` [S] numbers the groups of states that share a
+    kernel's row, in the order in which they first appear; it is None where each state has its own.
+    """
 
     states: tuple[str, ...]
     actions: tuple[str, ...]
@@ -19,20 +27,69 @@ class Spec:
     n_regimes: int = 1
     initial_regime: int = 0
     has_regimes: bool = False
+    allowed: Bools | None = None
+    observed: Ints | None = None
+    axes: Axes | None = None
 
     @property
     def kernel_shape(self) -> tuple[int, int]:
         return len(self.states), len(self.actions)
 
+    @property
+    def mask(self) -> Bools:
+        return np.ones(self.kernel_shape, bool) if self.allowed is None else self.allowed
+
+    @property
+    def groups(self) -> Ints:
+        return np.arange(len(self.states)) if self.observed is None else self.observed
+
+    @property
+    def leaders(self) -> Ints:
+        """The first state of each group."""
+        return np.unique(self.groups, return_index=True)[1]
+
+    @property
+    def uniform_kernel(self) -> Floats:
+        kernel: Floats = self.mask / self.mask.sum(axis=1, keepdims=True)
+        return kernel
+
+    def restricted(self, scores: Floats) -> Floats:
+        """Gives each state of `scores` [..., S, A] the row of its group's leader, and forbidden actions -inf."""
+        if self.observed is not None:
+            scores = scores.take(self.leaders[self.observed], axis=-2)
+        return scores if self.allowed is None else np.where(self.allowed, scores, -np.inf)
+
+    def random_kernels(self, count: int, rng: np.random.Generator, spread: float = 1) -> Floats:
+        return softmax(self.restricted(spread * rng.standard_normal((count, *self.kernel_shape))))
+
     def as_kernels(self, name: str, value: object) -> Floats:
         """One kernel [S, A] or a batch [B, S, A]."""
-        kernels = as_floats(name, value)
+        kernels = as_floats(name, by_names(value, self.states, self.actions))
         if kernels.ndim not in (2, 3) or kernels.shape[-2:] != self.kernel_shape:
             size = "{}, {}".format(*self.kernel_shape)
             raise ValueError(
                 f"{name} must have shape ({size}) or (B, {size}), a chance per state and action, not {kernels.shape}"
             )
-        return normalised(kernels, lambda at: f"the row of {name} for state {self.states[at[-1]]!r}")
+        kernels = normalised(kernels, lambda at: f"the row of {name} for state {self.states[at[-1]]!r}")
+        self.check_rules(name, kernels)
+        return kernels
+
+    def check_rules(self, name: str, kernels: Floats) -> None:
+        """Refuses kernels that take a forbidden action, or tell apart states that the planner cannot."""
+        if self.allowed is not None and (taken := (kernels > 0) & ~self.allowed).any():
+            at = tuple(np.argwhere(taken)[0])
+            raise ValueError(
+                f"{name} takes the action {self.actions[at[-1]]!r} in state {self.states[at[-2]]!r} with chance "
+                f"{kernels[at]:.3g}, and allowed= forbids that"
+            )
+        if self.observed is not None:
+            leaders = self.leaders[self.observed]
+            if (apart := np.abs(kernels - kernels.take(leaders, axis=-2)) > ROUNDING).any():
+                state = np.argwhere(apart)[0][-2]
+                raise ValueError(
+                    f"{name} gives the states {self.states[leaders[state]]!r} and {self.states[state]!r} "
+                    "different rows, and observed= says that the planner cannot tell them apart"
+                )
 
     def as_situation(
         self, mu: ArrayLike, t: ArrayLike, regime: ArrayLike | None, *, terminal: bool = False
@@ -41,7 +98,7 @@ class Spec:
 
         A time or a regime that the problem does not have is 0. `terminal` admits the horizon as a time.
         """
-        given = as_laws("mu", mu, len(self.states))
+        given = as_laws("mu", mu, self.states)
         laws = np.atleast_2d(given)
         times = regimes = np.zeros(len(laws), np.int64)
         if self.horizon is not None:

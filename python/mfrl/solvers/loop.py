@@ -89,9 +89,18 @@ class Run(ABC):
         return False
 
     def drive(
-        self, name: str, total: int | None, history: History, progress: bool | None, rows: int = 200
+        self,
+        name: str,
+        total: int | None,
+        history: History,
+        progress: bool | None,
+        rows: int = 200,
+        shorter: str = "",
     ) -> None:
-        """Runs `total` iterations, with at most `rows` rows; or with None, a row each until it has converged."""
+        """Runs `total` iterations, with at most `rows` rows; or with None, a row each until it has converged.
+
+        `shorter` is the advice for a run that turns out to take over a minute.
+        """
         checkpoints, self.state["strays"] = _checkpoints.get(), stray_tally()
         done = self._restore(checkpoints, history)
         end = math.inf if total is None else total
@@ -103,7 +112,7 @@ class Run(ABC):
             return self.state | columns | {"done": np.array(done)}
 
         # A solver that the user's model calls must not pick up these checkpoints.
-        with checkpointing(None), progress_bar(progress, name, total, done) as tick:
+        with checkpointing(None), progress_bar(progress, name, total, done, shorter) as tick:
             while done < end and not history.stopped and not self.has_converged():
                 count = int(min(chunk, row_every - done % row_every, end - done))
                 began = time.perf_counter()

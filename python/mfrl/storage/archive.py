@@ -17,7 +17,7 @@ from mfrl.support.errors import TooLargeError
 from mfrl.support.files import replacing
 from mfrl.support.memory import require_memory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LONGEST_METADATA = 2**28
 # What zipfile and NumPy raise for a damaged file.
@@ -59,7 +59,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
             text = _read_array(archive, found) if found and found.file_size < _LONGEST_METADATA else None
             metadata = _parse(text)
             version = metadata.get("format_version")
-            if version == FORMAT_VERSION:
+            if version in range(1, FORMAT_VERSION + 1):
                 arrays = {name: _read_array(archive, member) for name, member in members.items()}
                 if sorted(arrays) != sorted(metadata.get("arrays", ())):
                     raise ValueError("it does not hold the arrays that its metadata lists")

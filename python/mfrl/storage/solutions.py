@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from mfrl.policies.neural import ACTIVATIONS, Network, network_sizes, parameter_count
 from mfrl.problems.lq.model import LQSolution
-from mfrl.problems.spec import Spec
 from mfrl.simplex import PROJECTIONS, SimplexGrid
 from mfrl.solvers.loop import Arrays
 from mfrl.solvers.lq.policy_gradient import GainSolution
 from mfrl.solvers.neural.solution import CriticUnits, NeuralSolution
-from mfrl.solvers.planning.pontryagin import OpenLoopSolution
+from mfrl.solvers.planning.solution import OpenLoopSolution
 from mfrl.solvers.tabular.solution import TableSolution
 from mfrl.storage.archive import read_archive, write_archive
-from mfrl.support.checks import as_choice, as_count, as_flag, as_names, as_number
+from mfrl.storage.specs import spec_from_json, spec_to_json
+from mfrl.support.checks import as_choice, as_count, as_flag, as_number
 
 Solution = TableSolution | NeuralSolution | OpenLoopSolution | GainSolution | LQSolution
 
@@ -29,7 +29,7 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     metadata, arrays = _taken_apart(solution)
     match solution:
         case TableSolution(_spec=spec) | NeuralSolution(_spec=spec) | OpenLoopSolution(_spec=spec):
-            metadata["problem"] = asdict(spec)
+            metadata["problem"] = spec_to_json(spec)
     if not isinstance(solution, LQSolution):
         arrays |= {f"history.{name}": column for name, column in solution.history.items()}
     write_archive(Path(path), metadata, arrays)
@@ -50,7 +50,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _taken_apart(solution: Solution) -> tuple[dict[str, Any], Arrays]:
     def arrays(*names: str) -> Arrays:
-        return {name.lstrip("_"): getattr(solution, name) for name in names}
+        return {name.lstrip("_"): array for name in names if (array := getattr(solution, name)) is not None}
 
     match solution:
         case TableSolution():
@@ -66,7 +66,7 @@ def _taken_apart(solution: Solution) -> tuple[dict[str, Any], Arrays]:
             return {"kind": "neural", **metadata, "units": asdict(units)}, networks
         case OpenLoopSolution():
             metadata = {"cost": solution.cost, "converged": solution.converged}
-            return {"kind": "open_loop", **metadata}, arrays("kernels", "laws", "adjoint")
+            return {"kind": "open_loop", **metadata}, arrays("kernels", "laws", "adjoint", "tolls")
         case GainSolution():
             return {"kind": "gains"}, arrays("K", "L")
         case LQSolution():
@@ -94,6 +94,9 @@ class _Contents:
             raise ValueError(f"{name} is not finite")
         return np.ascontiguousarray(array, dtype)
 
+    def optional(self, name: str, *shape: int | None) -> NDArray[Any] | None:
+        return self.array(name, *shape) if name in self._arrays else None
+
     def history(self) -> Arrays:
         prefix = "history."
         return {
@@ -102,23 +105,9 @@ class _Contents:
             if name.startswith(prefix)
         }
 
-    def spec(self) -> Spec:
-        saved = self.metadata["problem"]
-        has_regimes = as_flag("has_regimes", saved["has_regimes"])
-        n_regimes = as_count("n_regimes", saved["n_regimes"], high=2**31 if has_regimes else 1)
-        return Spec(
-            as_names("states", saved["states"]),
-            as_names("actions", saved["actions"]),
-            as_number("discount", saved["discount"], 0, 1),
-            None if saved["horizon"] is None else as_count("horizon", saved["horizon"]),
-            n_regimes,
-            as_count("initial_regime", saved["initial_regime"], 0, n_regimes - 1),
-            has_regimes,
-        )
-
 
 def _read_table(saved: _Contents) -> TableSolution:
-    spec = saved.spec()
+    spec = spec_from_json(saved.metadata["problem"])
     grid = SimplexGrid(len(spec.states), saved.metadata["resolution"])
     controls = saved.array("controls", None, *spec.kernel_shape)
     layers = [size for size in (spec.horizon, spec.has_regimes * spec.n_regimes) if size]
@@ -129,7 +118,7 @@ def _read_table(saved: _Contents) -> TableSolution:
 
 
 def _read_neural(saved: _Contents) -> NeuralSolution:
-    spec, units = saved.spec(), saved.metadata["units"]
+    spec, units = spec_from_json(saved.metadata["problem"]), saved.metadata["units"]
     hidden = [as_count("hidden", size) for size in saved.metadata["hidden"]]
     activation = as_choice("activation", saved.metadata["activation"], ACTIVATIONS)
     actor, critic = (
@@ -149,14 +138,15 @@ def _read_neural(saved: _Contents) -> NeuralSolution:
 
 
 def _read_open_loop(saved: _Contents) -> OpenLoopSolution:
-    spec = saved.spec()
+    spec = spec_from_json(saved.metadata["problem"])
     kernels = saved.array("kernels", None, *spec.kernel_shape)
     laws, adjoint = (saved.array(name, len(kernels) + 1, len(spec.states)) for name in ("laws", "adjoint"))
     cost, converged = (
         as_number("cost", saved.metadata["cost"]),
         as_flag("converged", saved.metadata["converged"]),
     )
-    return OpenLoopSolution(cost, kernels, laws, adjoint, converged, saved.history(), spec)
+    tolls = saved.optional("tolls", *kernels.shape)
+    return OpenLoopSolution(cost, kernels, laws, adjoint, converged, saved.history(), spec, tolls)
 
 
 def _read_gains(saved: _Contents) -> GainSolution:

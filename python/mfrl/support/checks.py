@@ -4,8 +4,9 @@ import difflib
 import math
 import numbers
 import reprlib
+import sys
 from collections.abc import Callable, Collection, Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +15,11 @@ from mfrl._core import native
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
 
 _FLOAT64 = np.dtype(np.float64)
 ROUNDING = 1e-6
+SUM_SLACK = 1.000001e-4  # A row typed to five places, or 0.3333 three times, is a law.
 MOST_AGENTS = 10**12
 
 
@@ -24,7 +27,7 @@ def as_number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite number from `low` (or `above` it) to `high`."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray) and value.ndim == 0 and not _is_masked(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {reprlib.repr(value)}")
@@ -63,10 +66,10 @@ def as_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 def suggest(typed: str, choices: Collection[str]) -> str:
     """Names the choice nearest to what was typed, or else all of them."""
-    close = difflib.get_close_matches(typed.lower(), choices, n=1)
-    if close:
-        return f"Did you mean {close[0]!r}?"
-    return f"The choices are: {', '.join(choices) or 'none'}."
+    lowered = {choice.lower(): choice for choice in choices}
+    if close := difflib.get_close_matches(typed.lower(), lowered, n=1):
+        return f"Did you mean {lowered[close[0]]!r}?"
+    return f"The choices are: {', '.join(list(choices)[:30]) or 'none'}{', …' if len(choices) > 30 else '.'}"
 
 
 def require_function(name: str, value: object) -> None:
@@ -74,12 +77,38 @@ def require_function(name: str, value: object) -> None:
         raise TypeError(f"{name} must be a function, not {reprlib.repr(value)}")
 
 
+def _is_masked(value: object) -> bool:
+    """NumPy drops masks in silence, also those of the items of a list."""
+    if "numpy.ma" not in sys.modules:
+        return False
+    if isinstance(value, list | tuple):
+        return any(_is_masked(item) for item in value if not isinstance(item, int | float))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.getmaskarray(value).any())
+
+
+def refuse_masks(name: str, value: object) -> None:
+    if _is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in; to forbid an action, use allowed=")
+
+
+def is_sparse(value: object) -> bool:
+    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(value))
+
+
+def as_result(name: str, value: object) -> Floats:
+    """What a user's function returned. A masked entry is NaN, which matters only where there are agents."""
+    if type(value) is not np.ndarray and isinstance(value, np.ndarray) and _is_masked(value):
+        value = np.ma.filled(value.astype(np.float64), np.nan)
+    return as_floats(f"the result of {name}", value)
+
+
 def as_floats(name: str, value: object) -> Floats:
     """A contiguous float64 array, which may share memory with `value`."""
     if type(value) is np.ndarray and value.dtype is _FLOAT64 and value.flags.carray:
         return value
+    refuse_masks(name, value)
     try:
-        array = np.asarray(value)
+        array = np.asarray(cast(Any, value).toarray() if is_sparse(value) else value)
     except ValueError as error:
         raise ValueError(f"{name} must be an array of numbers, but its rows differ in length") from error
     real_objects = array.dtype.kind == "O" and all(isinstance(item, numbers.Real) for item in array.flat)
@@ -120,44 +149,27 @@ def per_item(name: str, value: NDArray[Any], batch: int, tail: tuple[int, ...] =
     return np.repeat(value.reshape(1, *tail), batch, axis=0)
 
 
-def normalised(rows: Floats, describe: Callable[[tuple[int, ...]], str]) -> Floats:
+def normalised(rows: Floats, describe: Callable[[tuple[int, ...]], str], advice: str = "") -> Floats:
     """Makes each row an exact law. `describe(index)` names a row that is off by more than rounding."""
-    if native.are_exact_laws(rows):
+    if rows.shape[-1] and native.are_exact_laws(rows):
         return rows
     with np.errstate(invalid="ignore", over="ignore"):
-        sums, lowest = rows.sum(axis=-1), rows.min(axis=-1)
-    wrong = ~(np.abs(sums - 1) <= ROUNDING) | (lowest < -ROUNDING)
+        sums, lowest = rows.sum(axis=-1), rows.min(axis=-1, initial=0)
+    wrong = ~(np.abs(sums - 1) <= SUM_SLACK) | (lowest < -ROUNDING)
     if wrong.any():
         at = tuple(np.argwhere(wrong)[0].tolist())
         if not np.isfinite(rows[at]).all():
-            fault = "has a NaN or an infinity"
+            fault = "has a NaN, an infinity or a masked entry"
         elif lowest[at] < -ROUNDING:
             fault = f"has the negative chance {lowest[at]:.6g}"
         else:
             fault = f"sums to {sums[at]:.9g}"
         raise ValueError(
-            f"{describe(at)} {fault}: {show(rows[at])}. Chances must be finite, at least 0, and sum to 1"
+            f"{describe(at)} {fault}: {show(rows[at])}. Chances must be finite, at least 0, and sum to 1{advice}"
         )
     clipped = np.maximum(rows, 0)
     clipped /= clipped.sum(axis=-1, keepdims=True)
     return clipped
-
-
-def as_laws(name: str, value: object, n_states: int) -> Floats:
-    """One law [S] or a batch [B, S]."""
-    laws = as_floats(name, value)
-    if laws.ndim not in (1, 2) or laws.shape[-1] != n_states:
-        raise ValueError(
-            f"{name} must have shape ({n_states},) or (B, {n_states}), a share per state, not {laws.shape}"
-        )
-    return normalised(laws, lambda at: f"{name}{list(at) if at else ''}")
-
-
-def as_law(name: str, value: object, n_states: int) -> Floats:
-    law = as_floats(name, value)
-    if law.shape != (n_states,):
-        raise ValueError(f"{name} must be one law, of shape ({n_states},), not of shape {law.shape}")
-    return as_laws(name, law, n_states)
 
 
 def as_names(name: str, value: object) -> tuple[str, ...]:
@@ -166,6 +178,7 @@ def as_names(name: str, value: object) -> tuple[str, ...]:
         raise TypeError(f"{name} must be a list of names or a count, not {reprlib.repr(value)}")
     if not isinstance(value, Iterable) or (isinstance(value, np.ndarray) and value.ndim == 0):
         return tuple(map(str, range(as_count(name, value, high=100_000))))
+    refuse_masks(name, value)
     names = tuple(map(str, value))
     if not names:
         raise ValueError(f"{name} is empty; give at least one name")

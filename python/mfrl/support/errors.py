@@ -7,6 +7,10 @@ class TooLargeError(ValueError):
     """A job does not fit in memory. Nothing was allocated for it."""
 
 
+class LongRunWarning(UserWarning):
+    """A call will take over a minute."""
+
+
 class DivergenceError(RuntimeError):
     """Training diverged. `result` is the last sound result."""
 

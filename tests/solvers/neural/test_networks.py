@@ -36,7 +36,7 @@ class Setup:
         self.buffer, self.joint = rng.random((batch, 2 * (OBSERVED + S) + S * A + 2), np.float32), joint
         self.learner = native.ActorCritic(
             self.actor.architecture, self.critic.architecture, self.rows[0], self.rows[1:],
-            S, A, batch, joint, GAIN, 0.25, PENALTY, CONTRAST, actor_every,
+            S, A, batch, joint, GAIN, 0.25, PENALTY, CONTRAST, actor_every, [True] * (S * A), [*range(S)],
         )  # fmt: skip
 
     def update(self, first, rate):

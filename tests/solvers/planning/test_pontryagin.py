@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import mfrl
-from mfrl.models import cybersecurity, epidemic, planning
-from mfrl.problems.dynamics import dynamics_of
-from mfrl.solvers.planning.adjoint import forward_backward
-from reference import random_model
+from mfrl.models import age_epidemic, crowd, cybersecurity, epidemic, fleet, planning
+from mfrl.solvers.planning import search
+from reference import random_model, rebuilt, uniform_kernel
 
 
 @pytest.mark.parametrize(
@@ -28,34 +28,76 @@ def test_the_cybersecurity_optimum(dt, discount, costs):
 @pytest.mark.heavy
 @pytest.mark.parametrize(("start", "cost"), [(0, 8.7419), (1, 29.1735), (2, 2.0989), (3, 51.9062)])
 def test_the_epidemics_best_known_costs(start, cost):
-    assert mfrl.pontryagin(epidemic(), epidemic().starts[start], 300, iterations=1).cost == pytest.approx(
-        cost, rel=2e-3
-    )
+    plan = mfrl.pontryagin(epidemic(), epidemic().starts[start], 300)
+    assert plan.cost == pytest.approx(
+        cost, rel=1e-3 if start == 0 else 1e-4
+    )  # The first has many local optima.
 
 
 @pytest.mark.heavy
-def test_at_a_kink_it_comes_near_and_says_that_it_has_not_converged():
-    # Eight steps cost no more than the 50 whose exact optimum is known. L-BFGS-B alone stalls far above it.
-    plan = mfrl.pontryagin(planning(), planning().starts[0], 8, iterations=4)
-    assert plan.cost < 1.01 * 5.13041
-    assert not plan.converged
-    assert "not converged" in repr(plan)
+@pytest.mark.filterwarnings("ignore:pontryagin did not converge")
+@pytest.mark.parametrize(("start", "cost"), [(0, 5.13041), (2, 5.54261)])
+def test_at_a_kink_it_comes_near(start, cost):
+    assert mfrl.pontryagin(planning(), planning().starts[start], 50).cost == pytest.approx(cost, rel=3e-3)
 
 
-@pytest.mark.parametrize("joint", [False, True])
-def test_the_adjoint_gives_the_costs_derivatives(joint):
-    model, rng = random_model(3, 3, joint=joint, horizon=4), np.random.default_rng(0)
-    (kernels, other), (start, toward) = rng.dirichlet(np.ones(3), (2, 4, 3)), rng.dirichlet(np.ones(3), 2)
-
-    def cost(step):
-        moved = kernels + step * (other - kernels)
-        return mfrl.evaluate(model, lambda mu, t: moved[t], start + step * (toward - start)).mean
-
-    sweep = forward_backward(dynamics_of(model), start, kernels)
-    slope = (sweep.weights[:, :, None] * sweep.hamiltonian * (other - kernels)).sum() + sweep.adjoint[0] @ (
-        toward - start
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    ("model", "horizon", "uniform", "best", "rel"),
+    [
+        (crowd(10), None, 36.558963, 19.938597, 1e-5),
+        (fleet(5, False), 100, -4.456489, -7.050004, 1e-5),
+        (fleet(10, False), 100, -4.335062, -7.031972, 1e-5),
+        (age_epidemic(3), None, 12.707723, 0.90294, 1e-4),
+        (age_epidemic(16), None, 12.617703, 0.88010, 1e-4),
+        (age_epidemic(3, testing=False), None, 12.707723, 3.49164, 1e-4),
+        (age_epidemic(16, testing=False), None, 12.617703, 4.63017, 1e-4),
+    ],
+    ids=repr,
+)
+def test_the_large_models(model, horizon, uniform, best, rel):
+    start = model.starts[0]
+    assert mfrl.evaluate(model, uniform_kernel(model), start, horizon=horizon).mean == pytest.approx(
+        uniform, abs=1e-6
     )
-    assert slope == pytest.approx((cost(1e-5) - cost(-1e-5)) / 2e-5, rel=1e-6)
+    plan = mfrl.pontryagin(model, start, horizon)
+    assert plan.cost == pytest.approx(best, rel=rel)
+    assert mfrl.evaluate(model, plan.policy, start, horizon=horizon).mean == pytest.approx(
+        plan.cost, rel=1e-10
+    )
+    assert plan.adjoint[0] @ start == pytest.approx(plan.cost, rel=1e-9)
+
+
+def test_a_search_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_PASSES", 1)
+    with pytest.warns(UserWarning, match="did not converge.*raise iterations"):
+        plan = mfrl.pontryagin(crowd(5), crowd(5).starts[0], iterations=1)
+    assert not plan.converged and "not converged" in repr(plan)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_the_units_of_the_cost_do_not_matter(unit):
+    base = crowd(5)
+    plan = mfrl.pontryagin(rebuilt(base, cost=lambda mu, z: unit * base.cost(mu, z)), base.starts[0])
+    assert plan.cost / unit == pytest.approx(mfrl.pontryagin(base, base.starts[0]).cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_general_optimiser_improves_on_a_plan(seed):
+    model = random_model(3, 2, seed=seed, joint=seed % 2, horizon=3)
+    plan = mfrl.pontryagin(model, model.starts[0])
+
+    def cost(shares):
+        kernels = np.stack([shares, 1 - shares], axis=1).reshape(3, 3, 2)
+        return mfrl.evaluate(model, lambda mu, t: kernels[t], model.starts[0]).mean
+
+    assert minimize(cost, plan.kernels[:, :, 0].ravel(), bounds=[(0, 1)] * 9).fun > plan.cost - 1e-5
+
+
+def test_a_uniform_optimum_has_converged():
+    roads = mfrl.FiniteModel(1, 3, [[[1]]], lambda nu, z: nu**2, discount=0.5, interaction="joint")
+    plan = mfrl.pontryagin(roads, [1], 4)
+    assert plan.converged and np.allclose(plan.kernels, 1 / 3)
 
 
 def test_it_finds_the_social_optimum_and_not_the_equilibrium():

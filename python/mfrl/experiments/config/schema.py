@@ -31,7 +31,10 @@ def _listed(value: object) -> object:
 
 
 def _listed_laws(value: object) -> object:
-    return [value] if isinstance(value, list) and value and not isinstance(value[0], list) else value
+    is_one = isinstance(value, dict) or (
+        isinstance(value, list) and value and not isinstance(value[0], list | dict)
+    )
+    return [value] if is_one else value
 
 
 _Whole = Annotated[int, BeforeValidator(whole)]
@@ -49,7 +52,7 @@ class ModelSection(_Section):
 
 
 class EvaluateSection(_Section):
-    starts: Annotated[list[list[float]], BeforeValidator(_listed_laws), Field(min_length=1)] | None = None
+    starts: Annotated[list[Any], BeforeValidator(_listed_laws), Field(min_length=1)] | None = None
     n_agents: Annotated[list[_Count], BeforeValidator(_listed)] = []
     horizon: _Count | None = None
     episodes: Annotated[_Count, Field(ge=2)] | None = None
@@ -58,7 +61,7 @@ class EvaluateSection(_Section):
 class ReportSection(_Section):
     title: str | None = None
     figures: Annotated[list[str], BeforeValidator(_listed)] | None = None
-    target: list[float] | None = None
+    target: Any = None
 
 
 class Config(_Section):

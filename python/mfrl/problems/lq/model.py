@@ -15,6 +15,7 @@ from mfrl.support.checks import (
     as_choice,
     as_count,
     as_finite,
+    as_flag,
     as_number,
     per_item,
     require_function,
@@ -227,7 +228,10 @@ class LQSimulator:
     """A black box: `sample_costs(K [M, l, d], L [M, l, d], rng) -> [M]`, one sampled cost per pair of gains.
 
     The two-point gradient calls it twice with equal generators, so take all randomness from `rng`.
+    With `batched=False` it takes one pair of gains [l, d], and returns a number.
     """
+
+    batched = True
 
     def __init__(
         self,
@@ -235,9 +239,10 @@ class LQSimulator:
         *,
         state_dim: int,
         control_dim: int,
+        batched: bool = True,
     ) -> None:
         require_function("sample_costs", sample_costs)
-        self.sample_costs = sample_costs
+        self.sample_costs, self.batched = sample_costs, as_flag("batched", batched)
         self.state_dim, self.control_dim = (
             as_count("state_dim", state_dim),
             as_count("control_dim", control_dim),

@@ -31,12 +31,8 @@ class System:
     def particles(self, n_agents: int | None, episodes: int) -> int:
         """The simulator's number of agents, with 0 for the mean field, once they are known to fit."""
         agents = 0 if n_agents is None else as_count("n_agents", n_agents, high=MOST_AGENTS)
-        size = (
-            8
-            * len(self.initial_mean)
-            * (agents + 16 * len(self.initial_mean))
-            * min(episodes, native.thread_count())
-        )
+        dim = len(self.initial_mean)
+        size = 8 * dim * (agents + 16 * dim) * min(episodes, native.thread_count())
         require_memory(
             f"{agents:,} particles a thread", size, "Take fewer agents; cost is exact for any number."
         )

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mfrl.problems.batches import ONE_AT_A_TIME, one_by_one, quietly, stacked, warn_if_mixing
 from mfrl.problems.lq.model import LQModel, LQSimulator, system_of
-from mfrl.support.checks import Floats, as_floats
+from mfrl.support.checks import Floats, Ints, as_floats
 from mfrl.support.seeds import stream
 
 # Sampled costs [M] of gains [M, 2, l, d]. Equal keys give equal random numbers.
@@ -20,11 +21,17 @@ def model_sampler(model: LQModel, horizon: int, n_agents: int | None, rollouts: 
 
 def black_box_sampler(simulator: LQSimulator) -> CostSampler:
     def sample(gains: Floats, key: int) -> Floats:
-        result = simulator.sample_costs(gains[:, 0].copy(), gains[:, 1].copy(), stream(key))
-        costs = as_floats("the result of sample_costs", result).copy()
+        arguments = (gains[:, 0], gains[:, 1], stream(key))
+        if simulator.batched:
+            costs = as_floats(
+                "the result of sample_costs", quietly(simulator.sample_costs, *arguments)
+            ).copy()
+        else:
+            costs = stacked("sample_costs", one_by_one(simulator.sample_costs, *arguments))
         if costs.shape != (len(gains),):
             raise ValueError(
                 f"sample_costs must return one cost per pair of gains, shape ({len(gains)},), not {costs.shape}"
+                + f". {ONE_AT_A_TIME}" * simulator.batched
             )
         return costs
 
@@ -52,6 +59,17 @@ class SampledGradient:
             return gains[0].size / (self._radius**2 * self._count) * np.einsum(
                 "m,mgld->gld", signal, shifts
             ), level
+
+    def probe(self, gains: Floats) -> None:
+        """Tries a black box near the first gains, as others may not stabilise it."""
+
+        shifts = np.concatenate([self._draw(gains, iteration)[0] for iteration in (0, 1)])
+
+        def call(items: Ints, iteration: int) -> Floats:
+            return self._sample(gains + shifts[items], self._draw(gains, iteration)[1])
+
+        if self._count > 1:
+            warn_if_mixing("sample_costs", call, self._count, random=True)
 
     def _draw(self, gains: Floats, iteration: int) -> tuple[Floats, int]:
         """Draws for a block of iterations at once: for small gains, starting a stream costs more than the draws."""

@@ -100,6 +100,8 @@ def policy_gradient(
     else:
         direction = _exact_direction(halves, gradient, gains)
     arguments_checked()
+    if isinstance(problem, LQSimulator) and problem.batched and isinstance(direction, SampledGradient):
+        direction.probe(gains)
     run = _Descent(
         gains, halves, direction, gradient in SAMPLED_GRADIENTS, adam, learning_rate, total, history
     )

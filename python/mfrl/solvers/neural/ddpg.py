@@ -150,6 +150,8 @@ class _Training(Run):
             variant.logit_penalty,
             variant.contrast,
             max(variant.actor_every, options.critics),
+            spec.mask.ravel().tolist(),
+            spec.leaders[spec.groups].tolist(),
         )
         self._validation_starts = random_laws(problem.n_states, _VALIDATION_EPISODES, rng)
         self._validation_key = draw_key(rng)

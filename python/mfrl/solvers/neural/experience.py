@@ -9,6 +9,7 @@ from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.spec import Spec
 from mfrl.solvers.neural.options import Options
+from mfrl.solvers.neural.outliers import warn_of_outliers
 from mfrl.support.chances import project_on_simplex, softmax
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.seeds import draw_key, stream
@@ -76,6 +77,7 @@ class Experience:
         self.shift, self.scale = (
             _cost_units(first[:, self._cost_column]) if options.variant.scales_costs else (0.0, 1.0)
         )
+        warn_of_outliers(problem, first[:, self._cost_column], stream(options.key, 3))
         self._store(first[-len(self.buffer) :])
 
     def gather(self, spread: float, rng: np.random.Generator) -> None:
@@ -114,16 +116,20 @@ class Experience:
         logits = self._actor(observations).reshape(-1, *self._problem.spec.kernel_shape)
         if not np.isfinite(logits).all():
             raise ActorDiverged
-        noise = spread * rng.standard_normal(logits.shape)
+        noise, restricted = spread * rng.standard_normal(logits.shape), self._problem.spec.restricted
         if self._options.variant.paired:
             noise *= np.exp(rng.uniform(-1.5, 1, (len(logits), 1, 1)))  # Small probes and large ones.
             key = draw_key(rng)
-            tries = [self._try(softmax(logits + sign * noise), stream(key))[1] for sign in (1, -1)]
+            tries = [
+                self._try(softmax(restricted(logits + sign * noise)), stream(key))[1] for sign in (1, -1)
+            ]
             # The episode itself goes on without exploring, which keeps it where the policy must be precise.
             after = replace(now)
-            after.step(softmax(logits), stream(key))
+            after.step(softmax(restricted(logits)), stream(key))
         else:
-            after, outcome = self._try(project_on_simplex(softmax(logits) + noise), rng)
+            after, outcome = self._try(
+                project_on_simplex(restricted(softmax(restricted(logits)) + noise)), rng
+            )
             tries = [outcome]
         rows = np.stack([np.hstack([observations, laws, outcome]) for outcome in tries], axis=1)
         self._go_on(after, rng)

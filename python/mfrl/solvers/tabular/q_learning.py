@@ -84,7 +84,8 @@ def q_learning(
 
     arguments_checked()
     run = _QLearning(space, scheme, length, total, rate, exponent, exploration, draw_key(seed), progress)
-    run.drive("q_learning", total, history, progress)
+    shorter = "Pass fewer iterations, or lower the discount or the resolution" if iterations is None else ""
+    run.drive("q_learning", total, history, progress, shorter=shorter)
     return table_solution(space, run.state["q"], run.state["values"], history.arrays())
 
 

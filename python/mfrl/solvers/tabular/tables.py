@@ -1,6 +1,7 @@
 """A problem on the simplex grid: its controls, and the tables of costs and next cells."""
 
 import bisect
+import collections
 import math
 
 import numpy as np
@@ -8,12 +9,21 @@ import numpy as np
 from mfrl._core import native
 from mfrl.problems.dynamics import Dynamics, ModelDynamics
 from mfrl.problems.noise import IIDNoise, MarkovNoise
+from mfrl.problems.spec import Spec
 from mfrl.simplex import PROJECTIONS, SimplexGrid, grid_size, native_grid
 from mfrl.support.checks import Floats, as_choice, as_count
 from mfrl.support.memory import available_memory, fits, show_count, too_large
 from mfrl.support.progress import progress_bar
 
 _MOST_INDEXED = 2**31 - 1  # Tables hold 32-bit indices.
+
+
+def count_controls(spec: Spec, action_resolution: int) -> int:
+    groups = collections.Counter(spec.mask[spec.leaders].sum(axis=1).tolist())
+    powers = [(grid_size(actions, action_resolution), count) for actions, count in groups.items()]
+    # Past any memory the exact number is of no use, and slow to compute.
+    is_huge = sum(count * math.log10(choices) for choices, count in powers) >= 300
+    return 10**300 if is_huge else math.prod(choices**count for choices, count in powers)
 
 
 class Discretisation:
@@ -43,21 +53,26 @@ class Discretisation:
         self.table_times, self._bytes_per_pair = table_times, bytes_per_pair
         self._require_room(resolution, action_resolution)
         self.grid = SimplexGrid(problem.n_states, resolution)
-        # Reversed, so that control 0 takes the first action everywhere, and ties go to it.
-        self.rows = SimplexGrid(problem.n_actions, action_resolution).points[::-1].copy()
-        choices = len(self.rows)
-        place_values = choices ** np.arange(problem.n_states - 1, -1, -1)
-        self.controls: Floats = self.rows[
-            np.arange(choices**problem.n_states)[:, None] // place_values % choices
-        ]
+        self._list_controls(action_resolution)
         self.shape = (problem.horizon or 1, problem.spec.n_regimes, len(self.grid), len(self.controls))
 
+    def _list_controls(self, action_resolution: int) -> None:
+        """`rows[starts[g] : starts[g + 1]]` are open to the group g of states, and a control takes one for each."""
+        spec, options = self.problem.spec, []
+        for allowed in spec.mask[spec.leaders]:
+            # Reversed, so that control 0 takes the first action everywhere, and ties go to it.
+            shares = SimplexGrid(int(allowed.sum()), action_resolution).points[::-1]
+            options.append(np.zeros((len(shares), len(allowed))))
+            options[-1][:, allowed] = shares
+        radices = np.array([len(rows) for rows in options])
+        self.rows, self.starts = np.concatenate(options), np.r_[0, radices.cumsum()]
+        digits = np.arange(radices.prod())[:, None] // (radices.prod() // radices.cumprod()) % radices
+        self.controls: Floats = self.rows[(self.starts[:-1] + digits)[:, spec.groups]]
+
     def _counts(self, resolution: int, action_resolution: int) -> tuple[int, int]:
-        n_states, n_actions = self.problem.spec.kernel_shape
-        choices = grid_size(n_actions, action_resolution)
-        # Past any memory the exact number is of no use, and slow to compute.
-        controls = choices**n_states if n_states * math.log10(choices) < 300 else 10**300
-        return grid_size(n_states, resolution), controls
+        return grid_size(self.problem.n_states, resolution), count_controls(
+            self.problem.spec, action_resolution
+        )
 
     def _bytes(self, resolution: int, action_resolution: int) -> int:
         points, controls = self._counts(resolution, action_resolution)
@@ -125,7 +140,8 @@ class Tables:
         """Tabulates the model, from the time `first_time` on."""
         model, space = self._model, self._space
         times, regimes, points, controls, outcomes = self._shape
-        joint = model.functions.joint
+        functions, grid = model.functions, native_grid(space.grid)
+        joint, choices = functions.joint, (space.rows, space.starts, model.spec.groups)
         # A model that sees only mu is called once per point, and serves all its controls.
         calls, served = (points * controls, 1) if joint else (points, controls)
         with progress_bar(progress, "tables", times * regimes * outcomes * calls) as tick:
@@ -139,16 +155,10 @@ class Tables:
                     t = np.full(count, first_time + time)
                     if joint:
                         nu = native.joint_laws(space.grid.points, space.controls, first, count)
-                        self.native.fill_from_joint_laws(
-                            native_grid(space.grid), entry, nu, *model.functions.coefficients(nu, z, t)
-                        )
+                        moves, costs = functions.moves(nu, z, t), functions.costs(nu, z, t)
+                        self.native.fill_from_joint_laws(grid, entry, nu, moves, costs)
                     else:
                         mu = space.grid.points[first : first + count]
-                        self.native.fill_from_state_laws(
-                            native_grid(space.grid),
-                            entry,
-                            mu,
-                            space.rows,
-                            *model.functions.coefficients(mu, z, t),
-                        )
+                        moves, costs = functions.moves(mu, z, t), functions.costs(mu, z, t)
+                        self.native.fill_from_state_laws(grid, entry, mu, *choices, moves, costs)
                     tick(count)

@@ -1,6 +1,7 @@
 """Dynamic programming on the simplex grid."""
 
 import math
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,6 +15,7 @@ from mfrl.solvers.tabular.tables import Discretisation, Tables
 from mfrl.support.checks import Floats, as_number
 
 _SWEEP_GOAL = 0.05  # Evaluate a policy until its changes span this share of the last improvement's.
+_EPSILON = float(np.finfo(float).eps)
 
 
 def value_iteration(
@@ -45,16 +47,24 @@ def value_iteration(
     tables = Tables(dynamics, space)
     if not dynamics.functions.time_dependent:
         tables.fill(progress)
-    run = (
-        _PolicyIteration(space, tables, tol, _first_guess(model, space, action_resolution))
-        if dynamics.horizon is None
-        else _BackwardInduction(dynamics, space, tables)
-    )
-    run.drive("value_iteration", dynamics.horizon, history, progress, rows=dynamics.horizon or 1)
-    return table_solution(space, *run.result(), history.arrays())
+    if dynamics.horizon is not None:
+        induction = _BackwardInduction(dynamics, space, tables)
+        induction.drive("value_iteration", dynamics.horizon, history, progress, rows=dynamics.horizon)
+        return table_solution(space, *induction.result(), history.arrays())
+    run = _PolicyIteration(space, tables, tol, _first_guess(dynamics, space, action_resolution))
+    run.drive("value_iteration", None, history, progress, shorter="Lower the discount, or raise tol")
+    q, values = run.result()
+    if run.error_bound > tol and not history.stopped:
+        warnings.warn(
+            f"value_iteration stopped short of tol={tol:g}: its largest value is {np.abs(values).max():.3g}, "
+            f"where rounding leaves an error of up to {run.error_bound:.2g}. Smaller values are more exact. "
+            "Raise tol; and if a penalty forbids an action, use allowed= instead",
+            stacklevel=2,
+        )
+    return table_solution(space, q, values, history.arrays())
 
 
-def _first_guess(model: FiniteModel, space: Discretisation, action_resolution: int) -> Floats:
+def _first_guess(model: ModelDynamics, space: Discretisation, action_resolution: int) -> Floats:
     """Values [regime, G] from a much coarser grid. They save two thirds of a fine grid's improvements."""
     _, regimes, points, _ = space.shape
     resolution = int(
@@ -62,10 +72,15 @@ def _first_guess(model: FiniteModel, space: Discretisation, action_resolution: i
     )  # A fiftieth of the points.
     if resolution < 6 or points < 10_000:
         return np.zeros((regimes, points))
+    coarse = Discretisation(
+        model, resolution, action_resolution, "barycentric", table_times=1, bytes_per_pair=8
+    )
+    tables = Tables(model, coarse)
+    tables.fill(progress=False)
+    run = _PolicyIteration(coarse, tables, 1e-8, _first_guess(model, coarse, action_resolution))
     with checkpointing(None):
-        coarse = value_iteration(model, resolution, action_resolution=action_resolution, progress=False)
-    values = np.stack([coarse.value(coarse.grid.points, regime=regime) for regime in range(regimes)])
-    guess: Floats = coarse.grid.interpolate(values.T, space.grid.points).T
+        run.drive("first guess", None, History(None), progress=False)
+    guess: Floats = coarse.grid.interpolate(run.result()[1][0].T, space.grid.points).T
     return guess
 
 
@@ -73,14 +88,16 @@ class _PolicyIteration(Run):
     """Modified policy iteration.
 
     With d = TV - V and g = discount / (1 - discount), the fixed point lies between TV + g min d and
-    TV + g max d. So only the span of d has to fall, and V matters only up to a constant.
+    TV + g max d. So only the span of d has to fall, and V matters only up to a constant. V is kept
+    relative to the anchor, the value nearest to 0, so that no value is rounded more coarsely than its own size asks.
     """
 
     def __init__(self, space: Discretisation, tables: Tables, tol: float, guess: Floats) -> None:
         self._table, self._discount, self._tol = tables.native, space.problem.discount, tol
         self._gain = self._discount / (1 - self._discount)
         self._q = np.zeros(space.shape)
-        self._relative = np.ascontiguousarray(guess[None] - guess.mean())
+        self._relative = np.ascontiguousarray(guess[None])
+        self._anchor, self._bound = np.array(np.abs(guess).argmin()), np.array(math.inf)
         self._best = np.zeros(space.shape[1:3], np.int32)
         self._span, self._shift, self._converged = np.array(math.inf), np.array(0.0), np.array(False)
         self.state = {
@@ -89,32 +106,53 @@ class _PolicyIteration(Run):
             "best": self._best,
             "span": self._span,
             "shift": self._shift,
+            "anchor": self._anchor,
+            "bound": self._bound,
             "converged": self._converged,
         }
 
     def advance(self, first: int, count: int) -> None:
-        relative, last_span = self._relative, float(self._span)
+        relative, last_span, anchor = self._relative, float(self._span), int(self._anchor)
+        relative -= relative.flat[anchor]
         if first:
             enough = self._tol * (1 - self._discount)
             self._table.evaluate_controls(
                 self._discount, self._best, _SWEEP_GOAL * last_span, enough, relative
             )
-            relative -= relative.mean()  # Smaller numbers round less.
+            relative -= relative.flat[anchor]
         improved, self._best[...] = self._table.bellman_update(self._discount, relative, self._q)
-        change = improved - relative
-        low, high = change.min(), change.max()
+        change = improved - relative[0]
         relative[...] = improved
-        self._span[...], self._shift[...] = high - low, self._gain * (low + high) / 2
-        rounding = 8 * np.finfo(float).eps * np.abs(improved).max()
-        stalled = high - low <= rounding or last_span <= high - low <= rounding * (1 + self._gain)
-        self._converged[...] = stalled or self._error_bound <= self._tol
+        low, high, largest = change.min(), change.max(), max(improved.max(), -improved.min())
+        reach = (low, high)
+        if high - low < 1e6 * _EPSILON * largest:  # The rounding of a huge value is no change.
+            rounding = 8 * _EPSILON * np.abs(improved)
+            low, high = (change + rounding).min(), (change - rounding).max()
+        middle = (low + high) / 2
+        self._span[...], self._shift[...] = max(high - low, 0), self._gain * middle
+        self._bound[...] = self._gain * max(middle - reach[0], reach[1] - middle)
+        self._bound += _EPSILON * (largest + abs(self._shift))
+        self._anchor[...] = np.abs(improved + self._shift).argmin()
+        self._converged[...] = self.error_bound <= self._tol or self._has_stalled(last_span, change)
+
+    def _has_stalled(self, last_span: float, change: Floats) -> bool:
+        """Whether all that is left is rounding, and no other anchor would make it finer."""
+        sizes = np.abs(self._relative).ravel()
+        if sizes[self._anchor] > 16 * abs(self._relative.flat[self._anchor] + self._shift) + self._tol:
+            return False
+        if self._gain * self._span <= self._tol / 100:
+            return True
+        if self._span < last_span:
+            return False
+        noise = 8 * _EPSILON * (1 + self._gain) * (sizes + abs(self._shift) * (1 - self._discount))
+        return bool((change.ravel() - noise).max() <= (change.ravel() + noise).min())
 
     @property
-    def _error_bound(self) -> float:
-        return self._gain * float(self._span) / 2
+    def error_bound(self) -> float:
+        return float(self._bound)
 
     def report(self, done: int) -> Mapping[str, float]:
-        return {"error_bound": self._error_bound}
+        return {"error_bound": self.error_bound}
 
     def has_converged(self) -> bool:
         return bool(self._converged)

@@ -1,0 +1,165 @@
+#include "bindings/planning.hpp"
+
+#include <pybind11/stl.h>
+
+#include "planning/logits.hpp"
+
+namespace mfrl::bindings {
+namespace {
+
+// From the tuple (central, step, rounding, floor).
+Spacing spacing(const py::tuple& given) {
+  return {given[0].cast<bool>(), given[1].cast<double>(), given[2].cast<double>(), given[3].cast<double>()};
+}
+
+Holding<Features> learned_features(const Array<double>& solvers, const Array<Index>& first_feature,
+                                   const Array<Index>& starts, const Array<std::int32_t>& columns,
+                                   const Array<double>& entries, const Array<double>& mixtures,
+                                   const Array<double>& shared) {
+  return {{shared.shape(1), solvers.shape(0), solvers.shape(1), solvers.data(), first_feature.data(),
+           starts.data(), columns.data(), entries.data(), shared.shape(0), mixtures.data(), shared.data(), 0,
+           nullptr, nullptr},
+          py::make_tuple(solvers, first_feature, starts, columns, entries, mixtures, shared)};
+}
+
+Holding<Features> plain_features(Index size, Index states, const Array<Index>& coordinates,
+                                 const Array<double>& spares) {
+  return {{size, states, coordinates.size() + spares.shape(0), nullptr, nullptr, nullptr, nullptr, nullptr, 0,
+           nullptr, nullptr, coordinates.size(), coordinates.data(), spares.data()},
+          py::make_tuple(coordinates, spares)};
+}
+
+// The results are those of the probes from `first` on. Each run of `probes` of them is of one item.
+void weigh(const py::object& results, const Array<double>& everyone, const Array<double>& kernels,
+           const py::object& values, Index first, Index probes, const py::array& out) {
+  const Scales scales{everyone.shape(0), everyone.shape(1), everyone.data()};
+  const double* future = readable<double>(values);
+  const Moves rows = future ? moves(results, scales.actions) : Moves{};
+  const auto own = future ? Array<double>() : Array<double>(results);
+  const Coefficients costs = future ? Coefficients{} : coefficients(own);
+  auto* readings = reinterpret_cast<Reading*>(writable<double>(out));
+  without_gil([&, count = out.shape(0)] {
+    for (Index i = 0; i < count; ++i, readings += scales.states) {
+      const Index item = (first + i) / probes;
+      const double* kernel = kernels.data() + item * scales.states * scales.actions;
+      future ? scales.weigh(rows, future + item * scales.states, i, kernel, readings)
+             : scales.weigh(costs, i, kernel, readings);
+    }
+  });
+}
+
+void bind_effect(py::module_& module) {
+  module.def("weigh", &weigh);
+  module.def("place_probes", [](const Array<double>& laws, double pull, const Array<double>& offsets) {
+    Array<double> out({laws.shape(0) * offsets.shape(0), laws.shape(1)});
+    without_gil([&] {
+      place_probes(laws.data(), laws.shape(0), laws.shape(1), pull, offsets.data(), offsets.shape(0),
+                   out.mutable_data());
+    });
+    return out;
+  });
+  py::class_<Holding<Features>>(module, "Features", py::module_local())
+      .def_static("learned", &learned_features)
+      .def_static("plain", &plain_features)
+      .def("gradients", [](const Holding<Features>& held, const Array<double>& readings,
+                           const py::tuple& given, const Array<double>& mass, const Array<double>& laws) {
+        const Features& features = held.view;
+        const Spacing apart = spacing(given);
+        Array<double> out({Index{laws.shape(0)}, features.size}), misfits(laws.shape(0));
+        without_gil([&] {
+          const auto* all = reinterpret_cast<const Reading*>(readings.data());
+          for (Index i = 0; i < laws.shape(0); ++i) {
+            misfits.mutable_data()[i] = features.gradient(
+                all + i * features.probes(apart) * features.states, apart, mass.data() + i * features.states,
+                laws.data() + i * features.size, out.mutable_data() + i * features.size);
+          }
+        });
+        return py::make_tuple(out, misfits);
+      });
+}
+
+HeldPaths make_paths(double discount, const Array<double>& everyone, const py::array& laws,
+                     const py::array& kernels, const py::object& joint, const py::array& costs,
+                     const py::array& effects, const py::array& hamiltonian, const py::array& adjoint) {
+  return {{kernels.shape(0), kernels.shape(1), kernels.shape(2), kernels.shape(3), discount, everyone.data(),
+           writable<double>(laws), writable<double>(kernels),
+           joint.is_none() ? nullptr : writable<double>(joint), writable<double>(costs),
+           writable<double>(effects), writable<double>(hamiltonian), writable<double>(adjoint), nullptr},
+          py::make_tuple(everyone, laws, kernels, joint, costs, effects, hamiltonian, adjoint)};
+}
+
+void bind_passes(py::module_& module) {
+  py::class_<HeldPaths>(module, "Paths", py::module_local())
+      .def(py::init(&make_paths))
+      .def("prepare", [](const HeldPaths& paths, Index t) { without_gil([&] { paths.view.prepare(t); }); })
+      .def("forward",
+           [](const HeldPaths& paths, Index first, Index last, const py::tuple& transition) {
+             const Moves rows = moves(transition, paths.view.actions);
+             without_gil([&] { paths.view.forward(first, last, rows); });
+           })
+      .def("charge",
+           [](const HeldPaths& paths, Index first, const Array<double>& own, const py::array& totals) {
+             double* out = writable<double>(totals);
+             without_gil(
+                 [&, count = totals.size()] { paths.view.charge(first, count, coefficients(own), out); });
+           })
+      .def("backward",
+           [](const HeldPaths& paths, Index first, Index last, const py::tuple& transition, bool best) {
+             const Moves rows = moves(transition, paths.view.actions);
+             without_gil([&] { paths.view.backward(first, last, rows, nullptr, best); });
+           })
+      .def("backward_probing",
+           [](const HeldPaths& paths, Index first, Index last, const py::tuple& transition,
+              const py::tuple& nearby, const Holding<Features>& features, const py::tuple& given) {
+             const Moves rows = moves(transition, paths.view.actions);
+             const Probed probed{moves(nearby, paths.view.actions), features.view, spacing(given)};
+             without_gil([&] { first = paths.view.backward(first, last, rows, &probed, false); });
+             return first;
+           });
+}
+
+// From `points` [2, ...], `work` [4, ...] and `pairs` [2, capacity, ...], in the order of the fields.
+Holding<Logits> make_logits(const py::object& paths, const Array<Index>& group_of,
+                            const Array<Index>& leaders, const py::array& points, const py::array& work,
+                            const py::array& pairs) {
+  const Index size = points.size() / 2, capacity = pairs.shape(1);
+  double* at = writable<double>(points);
+  float *rows = writable<float>(work), *ring = writable<float>(pairs);
+  return {{paths.cast<HeldPaths&>().view, leaders.size(), capacity, group_of.data(), leaders.data(), at,
+           at + size, rows, rows + size, rows + 2 * size, rows + 3 * size, ring, ring + capacity * size},
+          py::make_tuple(paths, group_of, leaders, points, work, pairs)};
+}
+
+void bind_logits(py::module_& module) {
+  using Held = Holding<Logits>;
+  py::class_<Held>(module, "Logits", py::module_local())
+      .def(py::init(&make_logits))
+      .def("move", [](const Held& x, double share, double clip, double depth,
+                      double ruinous) { without_gil([&] { x.view.move(share, clip, depth, ruinous); }); })
+      .def("accept",
+           [](const Held& x, double unit, Index slot) {
+             std::array<double, 2> found;
+             without_gil([&] { found = x.view.accept(unit, slot); });
+             return found;
+           })
+      .def("aim_with_momentum",
+           [](const Held& x, double rate, double momentum, double clip) {
+             without_gil([&] { x.view.aim_with_momentum(rate, momentum, clip); });
+           })
+      .def("aim_adaptively", [](const Held& x, double rate,
+                                Index count) { without_gil([&] { x.view.aim_adaptively(rate, count); }); })
+      .def("aim_with_curvature", [](const Held& x, Index newest, Index count, double rate) {
+        without_gil([&] { rate = x.view.aim_with_curvature(newest, count, rate); });
+        return rate;
+      });
+}
+
+}  // namespace
+
+void bind_planning(py::module_& module) {
+  bind_effect(module);
+  bind_passes(module);
+  bind_logits(module);
+}
+
+}  // namespace mfrl::bindings

@@ -1,0 +1,122 @@
+"""How far a policy can be from the best."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfrl.evaluation.evaluate import evaluate, sample_mean
+from mfrl.policies.actor import PolicyLike, as_actor
+from mfrl.problems.dynamics import ModelDynamics, mean_field_of
+from mfrl.problems.finite import FiniteModel
+from mfrl.problems.flows import MeanField
+from mfrl.solvers.loop import History, checkpointing
+from mfrl.solvers.planning.convexity import claims_convexity, failing_chord
+from mfrl.solvers.planning.hindsight import Hindsight
+from mfrl.solvers.planning.passes import Passes
+from mfrl.solvers.planning.search import Search
+from mfrl.solvers.planning.tangents import lower_bound
+from mfrl.support.checks import Floats, as_count
+from mfrl.support.laws import as_law
+from mfrl.support.progress import progress_bar
+from mfrl.support.seeds import Seed, draw_key
+
+_TOL, _ROUNDS = 2e-4, 20
+_FEWEST_EPISODES, _MOST_EPISODES, _EPISODE_ENTRIES = 24, 200, 3e6
+
+
+@dataclass(frozen=True, repr=False)
+class Bound:
+    """No policy costs less than `lower`, and this one costs at most `gap` more than the best.
+
+    Where anything is random they are sample means, with the standard errors `lower_stderr` and `stderr`.
+    """
+
+    lower: float
+    gap: float
+    lower_stderr: float = 0.0
+    stderr: float = 0.0
+
+    def __repr__(self) -> str:
+        errors = f", lower_stderr={self.lower_stderr:.2g}, stderr={self.stderr:.2g}" * bool(self.stderr)
+        return f"Bound(lower={self.lower:.6g}, gap={self.gap:.3g}{errors})"
+
+
+def bound(
+    model: FiniteModel,
+    policy: PolicyLike,
+    mu0: ArrayLike,
+    *,
+    horizon: int | None = None,
+    episodes: int | None = None,
+    seed: Seed = None,
+    progress: bool | None = None,
+) -> Bound:
+    """Proves how little any policy can cost from `mu0`, and so how far this one is from the best, for the mean field.
+
+    The model must have `convex=True`, or be made of plain arrays. The claim is tried on random chords, and refused
+    if one fails. The bound lets the planner tell all states apart, so under `observed` it holds but is not tight.
+
+    Args:
+        policy, horizon: as in `evaluate`. Without noise `lower` is tight whatever the policy; with noise it is
+            tighter for a good one.
+        episodes: paths of the noise, each of which is planned for. By default 24 to 200, by the model's size.
+    """
+    dynamics = mean_field_of(model, "a bound needs a convex model's own functions, and is for its mean field")
+    steps, law = as_count("horizon", dynamics.run_length(horizon)), as_law("mu0", mu0, model.states)
+    actor, key = as_actor(policy, dynamics.spec, steps), draw_key(seed)
+    count = None if episodes is None else as_count("episodes", episodes)
+    _require_convexity(dynamics)
+    if dynamics.noise is None:
+        lower = least_cost(dynamics, law, steps, progress)
+        cost = evaluate(model, policy, law, horizon=steps, episodes=count, seed=key, progress=progress)
+        return Bound(lower, max(0.0, cost.mean - lower), 0.0, cost.stderr)
+    count = count or int(
+        np.clip(_EPISODE_ENTRIES / (steps * dynamics.spec.mask.size), _FEWEST_EPISODES, _MOST_EPISODES)
+    )
+    hindsight, samples = Hindsight(_seeing_all(dynamics), actor, law, steps, key), []
+    path = next(hindsight.paths(1, key))
+    _require_convexity(dynamics, path.laws[0, :-1, :, None] * path.kernels[0])
+    with progress_bar(
+        progress, "bound", count, shorter="Pass a shorter horizon=, or fewer episodes="
+    ) as tick:
+        for sample in hindsight.samples(count):
+            samples.append(sample)
+            tick(1)
+    costs, lowers = np.array(samples).T
+    lowest, gap = sample_mean(lowers), sample_mean(costs - lowers)
+    return Bound(lowest.mean, gap.mean, lowest.stderr, gap.stderr)
+
+
+def least_cost(model: ModelDynamics, mu0: Floats, steps: int, progress: bool | None) -> float:
+    """A lower bound, for a convex model without noise."""
+    passes = Passes(_seeing_all(model), steps)
+    passes.laws[0] = mu0
+    search = Search(passes, _TOL, _ROUNDS)
+    with checkpointing(None):
+        search.drive("bound", _ROUNDS, History(None), progress, rows=_ROUNDS)
+    search.finish()
+    _require_convexity(model, passes.laws[:-1, 0, :, None] * passes.kernels[:, 0])
+    return lower_bound(search.descent, patient=True)
+
+
+def _seeing_all(model: ModelDynamics) -> MeanField:
+    return MeanField(
+        replace(model.functions, spec=replace(model.spec, observed=None)), model.noise, model.starts
+    )
+
+
+def _require_convexity(model: ModelDynamics, visited: Floats | None = None) -> None:
+    fault = failing_chord(model, visited)
+    if claims_convexity(model) and fault is not None:
+        raise ValueError(f"the model has convex=True, but {fault}. So there is no bound")
+    if not claims_convexity(model):
+        advice = (
+            "It passed a test of that: pass convex=True if you know it to hold"
+            if fault is None
+            else f"Here {fault}"
+        )
+        raise ValueError(
+            "there is no bound without convex=True, which says that moves do not depend on the law and that the "
+            f"population's cost is convex. {advice}"
+        )

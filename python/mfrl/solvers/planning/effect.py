@@ -1,0 +1,266 @@
+"""The effect on others: how one more agent changes, through the law, what all the others pay.
+
+It is the gradient in the law of Σ nu[s, a] g(s, a, law) with nu held fixed, where g is a cost, or the mean of
+given values over the next state. It is found from differences, and has mean 0 under the law.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfrl._core import native
+from mfrl.problems.moves import Moves
+from mfrl.solvers.planning.features import Bases, Probes, inner_laws, plain_probes
+from mfrl.support.checks import Bools, Floats, Ints
+
+# A model's function, on laws, z and t. It returns costs [B, S, A] or moves.
+Call = Callable[[Floats, Floats | None, Ints], Any]
+
+_STEP = 1e-7
+_INNER_PULL, _INNER_STEP = 1e-6, 3e-3  # How far inside the simplex; and the step there, as a share of that.
+_PULLS_TO_LEARN_AT = (0.9, 0.1, 1e-2, 1e-3)
+_CALL_ENTRIES = 2**17  # Results of this size stay in the cache.
+
+
+class Points(NamedTuple):
+    """Where effects are wanted. `laws` [B, n] are flat; `values` [B, S] are None for a cost."""
+
+    laws: Floats
+    mass: Floats
+    kernels: Floats
+    z: Floats | None
+    t: Ints
+    values: Floats | None = None
+
+    def part(self, items: Any) -> "Points":
+        return Points(*(None if array is None else array[items] for array in self))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Source:
+    """One of a model's functions. `raw` checks nothing, and `checked` raises the error for a fault."""
+
+    raw: Call
+    checked: Call
+    allowed: Bools
+    joint: bool
+    entries: int
+
+
+def fixed_weights(allowed: Bools) -> Floats:
+    """Uneven weights on all allowed actions, under which no action's dependence on the law cancels another's."""
+    weights: Floats = allowed * (1 + np.sqrt(np.arange(allowed.shape[1]) + 2) % 1) / allowed.shape[1]
+    return weights
+
+
+class Effect:
+    """Learns the function's features as it is asked, so that later points take only a few calls.
+
+    Differences are one-sided, as a law may lie on the simplex's edge. Where the features do not explain them, one
+    is missing, or the function is steep in a nearly empty state, or has a kink. Then it tries to learn; then takes
+    short central differences at an inner law nearby; and at last takes plain ones there.
+    """
+
+    def __init__(self, source: Source, sample: Points, seed: int = 0) -> None:
+        self._source, self._rng = source, np.random.default_rng(seed)
+        self._everyone, self._n_states = fixed_weights(source.allowed), len(source.allowed)
+        self._size = sample.laws.shape[1]
+        self._coordinates = np.flatnonzero(source.allowed) if source.joint else np.arange(self._size)
+        self._shape = source.allowed.shape if source.joint else (self._size,)
+        self._bases = Bases(self._n_states, self._coordinates, self._size)
+        self._measure(sample)
+        self.is_fresh = True  # Until it meets a point that needs more than its first probes.
+        self.probes = self._bases.probes(self._rng) if self._bases.saves_calls else self._plain
+
+    def _measure(self, sample: Points) -> None:
+        """The step grows where the results round coarsely beside their changes, as under a large constant."""
+        some = sample.part(np.linspace(0, len(sample.t) - 1, 3).astype(int).repeat(2))
+        laws = np.zeros_like(some.laws)
+        laws[:, self._coordinates] = self._rng.dirichlet(np.ones(len(self._coordinates)), len(laws))
+        result = self._source.checked(laws.reshape(-1, *self._shape), some.z, some.t)
+        numbers = result.chances if isinstance(result, Moves) else np.where(self._source.allowed, result, 0)
+        numbers = np.broadcast_to(numbers, (len(laws), *numbers.shape[1:]))
+        changes, sizes = np.abs(numbers[::2] - numbers[1::2]), np.abs(numbers[::2])
+        varies = changes > 1e-14 * sizes
+        is_single = (
+            varies.any()
+            and (numbers.astype(np.float32) == numbers)[::2][varies].all()
+            and len(np.unique(changes)) > 3
+        )
+        self._epsilon = float(np.finfo(np.float32 if is_single else float).eps)
+        spread = float(np.median(changes[varies])) if varies.any() else 0.0
+        noise = self._epsilon * float(np.median(sizes[varies] if varies.any() else sizes)) / (spread or 1)
+        self._step = min(max(_STEP, 3 * noise**0.5), 1e-2)
+        self._slack = 0.0 if isinstance(result, Moves) else 10 * self._step * spread
+
+    @property
+    def error(self) -> float:
+        """About how far off an effect through a cost is."""
+        return self._slack
+
+    @cached_property
+    def _plain(self) -> Probes:
+        return plain_probes(self._n_states, self._coordinates, self._size, self._rng)
+
+    @property
+    def items_per_call(self) -> int:
+        """0 if one item's probes are too many for a call."""
+        entries = (len(self.probes.directions) + 1) * max(self._source.entries, self._size)
+        return max(_CALL_ENTRIES // entries, entries <= 16 * _CALL_ENTRIES)
+
+    def spacing(self, step: float | None = None, central: bool = False) -> tuple[bool, float, float, float]:
+        step = self._step if step is None else step
+        return central, step * (1 + central), 8 * self._epsilon, self._slack * step
+
+    def nearby(self, points: Points) -> Any:
+        """The raw results at every point's probes, for a caller that weighs them itself."""
+        return self._source.raw(*self._placed(points, 2 * self._step, self._offsets(self.probes)))
+
+    def __call__(self, points: Points) -> Floats:
+        """The effects [B, n]."""
+        effects, misfits = self._read(points, self.probes)
+        while (unexplained := np.flatnonzero(misfits > 1)).size and self._learn_near(points, misfits):
+            effects[unexplained], misfits[unexplained] = self._read(points.part(unexplained), self.probes)
+        if unexplained.size:
+            pull = self.scaled(_INNER_PULL)
+            effects[unexplained] = self.inside(self.pulled(points.part(unexplained), pull), pull)
+        return effects
+
+    def scaled(self, pull: float) -> float:
+        """A distance, grown as the step is."""
+        return min(pull * self._step / _STEP, 1e-2)
+
+    def own(self, points: Points) -> Floats:
+        """The costs themselves, [B, S, A]."""
+        costs, count = np.empty(points.kernels.shape), max(1, _CALL_ENTRIES // self._source.entries)
+        for first in range(0, len(costs), count):
+            part = points.part(items := slice(first, first + count))
+            costs[items] = self._source.checked(part.laws.reshape(-1, *self._shape), part.z, part.t)
+        return costs
+
+    def pulled(self, points: Points, pull: float) -> Points:
+        """The points, moved that share of the way to a random inner law."""
+        self.is_fresh = False
+        laws = (1 - pull) * points.laws + pull * inner_laws(1, self._coordinates, self._size, self._rng)
+        if not self._source.joint:
+            return points._replace(laws=laws, mass=laws)
+        joint = laws.reshape(-1, *self._shape)
+        mass = joint.sum(axis=2)
+        return points._replace(laws=laws, mass=mass, kernels=joint / mass[:, :, None])
+
+    def inside(self, points: Points, pull: float, share: float = _INNER_STEP) -> Floats:
+        """The effects at points that were `pulled` so far, from central differences over a `share` of that."""
+        effects, misfits = self._read(points, self.probes, share * pull)
+        while (unexplained := np.flatnonzero(misfits > 1)).size and self._learn_near(points, misfits):
+            effects[unexplained], misfits[unexplained] = self._read(
+                points.part(unexplained), self.probes, share * pull
+            )
+        if unexplained.size and self.probes is not self.__dict__.get("_plain"):
+            effects[unexplained], _ = self._read(points.part(unexplained), self._plain, share * pull)
+        if not np.isfinite(effects).all():
+            faulty = points.part(~np.isfinite(effects).all(axis=1))
+            self._source.checked(*self._placed(faulty, 2 * self._step, self._offsets(self.probes)))
+            raise ValueError(f"the model's functions have no finite slope in the law near step {faulty.t[0]}")
+        return effects
+
+    def _offsets(self, probes: Probes) -> Floats:
+        return self._step * (
+            2 * probes.centre + np.concatenate([0 * probes.directions[:1], probes.directions])
+        )
+
+    def _placed(self, points: Points, pull: float, offsets: Floats) -> tuple[Floats, Floats | None, Ints]:
+        z = None if points.z is None else points.z.repeat(len(offsets), axis=0)
+        laws = native.place_probes(points.laws, pull, offsets)
+        return laws.reshape(-1, *self._shape), z, points.t.repeat(len(offsets))
+
+    def _read(self, points: Points, probes: Probes, inner_step: float | None = None) -> tuple[Floats, Floats]:
+        """The effects, and how far the features are from explaining each: up to 1 is well."""
+        if inner_step is None:
+            pull, offsets, spacing = 2 * self._step, self._offsets(probes), self.spacing()
+        else:
+            step = inner_step / max(1, len(self._coordinates) * np.abs(probes.directions).max())
+            offsets = step * np.stack([probes.directions, -probes.directions], axis=1).reshape(-1, self._size)
+            pull, spacing = 0.0, self.spacing(step, central=True)
+        effects, misfits = np.empty_like(points.laws), np.empty(len(points.t))
+        count = max(1, _CALL_ENTRIES // (len(offsets) * max(self._source.entries, self._size)))
+        for first in range(0, len(effects), count):
+            part = points.part(items := slice(first, first + count))
+            readings = self._weighed(self._placed(part, pull, offsets), part.kernels, part.values)
+            effects[items], misfits[items] = probes.features.gradients(
+                readings, spacing, part.mass, part.laws
+            )
+        return effects, misfits
+
+    def _weighed(
+        self, probes: tuple[Floats, Floats | None, Ints], kernels: Floats, values: Floats | None
+    ) -> Floats:
+        laws, z, t = probes
+        readings, count = (
+            np.empty((len(t), self._n_states, 3)),
+            max(1, 4 * _CALL_ENTRIES // self._source.entries),
+        )
+        for first in range(0, len(t), count):
+            part = slice(first, first + count)
+            results = self._source.raw(laws[part], None if z is None else z[part], t[part])
+            native.weigh(
+                results, self._everyone, kernels, values, first, len(t) // len(kernels), readings[part]
+            )
+        return readings
+
+    def _learn_near(self, points: Points, misfits: Floats) -> bool:
+        """Learns at the innermost law, near a point that is not explained, that is not explained either.
+
+        There is none if the cause is a kink or a steep edge, which leaves the features as they are.
+        """
+        if not self._bases.saves_calls:
+            return False
+        failing = np.flatnonzero(misfits > 1)
+        suspects = points.part(np.unique([misfits.argmax(), *self._rng.choice(failing, 3)]))
+        for pull in _PULLS_TO_LEARN_AT:
+            inner = self.pulled(suspects, pull)
+            _, misfits = self._read(inner, self.probes, min(_INNER_STEP * pull, 30 * self._step))
+            if misfits.max() > 1 and self._bases.extend(
+                *self._jacobian(inner.part([misfits.argmax()]), pull)
+            ):
+                self.probes = self._bases.probes(self._rng) if self._bases.saves_calls else self._plain
+                return True
+        return False
+
+    def _jacobian(self, point: Points, pull: float) -> tuple[Any, Floats]:
+        """The gradients of random mixtures of each state's results, as a CSR matrix, and their rounding [S].
+
+        Each coordinate moves against one pivot alone, so that a state which sees neither shows exactly no change.
+        """
+        from scipy.sparse import coo_array
+
+        allowed, count = (
+            self._source.allowed,
+            min(max(self._source.allowed.shape[1] + 1, self._bases.rank), 8),
+        )
+        kernels = allowed * self._rng.standard_normal((count, *allowed.shape))
+        values = None if point.values is None else self._rng.standard_normal((count, self._n_states))
+        step = min(2e-4 * self._step / _STEP, 0.1) * pull / len(self._coordinates)
+        pivot, block = (
+            self._coordinates[len(self._coordinates) * 5 // 8],
+            max(1, _CALL_ENTRIES // self._source.entries),
+        )
+        found, noise = [], np.zeros(self._n_states)
+        for first in range(0, len(self._coordinates), block):
+            columns = self._coordinates[first : first + block]
+            offsets = step * (
+                (columns[:, None] == np.arange(self._size)) * 1.0 - (np.arange(self._size) == pivot)
+            )
+            results = self._source.raw(*self._placed(point, 0, np.concatenate([offsets, -offsets])))
+            readings = np.empty((2 * len(columns), self._n_states, 3))
+            for i in range(count):
+                own = None if values is None else values[i : i + 1]
+                native.weigh(results, self._everyone, kernels[i : i + 1], own, 0, len(readings), readings)
+                noise = np.maximum(noise, 4 * self._epsilon * readings[0, :, 2] / step)
+                slopes = (readings[: len(columns), :, 0] - readings[len(columns) :, :, 0]) / (2 * step)
+                column, state = np.nonzero(np.abs(slopes) > noise)
+                found.append((slopes[column, state], state * count + i, columns[column]))
+        slopes, rows, columns = map(np.concatenate, zip(*found, strict=True))
+        return coo_array((slopes, (rows, columns)), (self._n_states * count, self._size)).tocsr(), noise

@@ -1,0 +1,42 @@
+"""The result of `pontryagin`."""
+
+from dataclasses import dataclass
+
+from mfrl.policies.base import Policy
+from mfrl.policies.open_loop import OpenLoopPolicy
+from mfrl.problems.spec import Spec
+from mfrl.solvers.loop import Arrays
+from mfrl.support.checks import Floats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OpenLoopSolution:
+    """A plan from one start. Unless the model is convex, it is at best a local optimum.
+
+    Attributes:
+        cost: its true discounted cost.
+        kernels: [T, S, A].
+        laws: [T + 1, S].
+        adjoint: [T + 1, S], the derivative of the cost from t on in the law; `adjoint[t] @ laws[t]` is that cost.
+        converged: whether Pontryagin's condition holds to `tol`. At a kink of the cost it may never do.
+        tolls: [T, S, A], an agent's undiscounted effect on the others, with mean 0 in each step. Agents who pay
+            them follow the plan of their own accord. None in a plan that mfrl 0.1 saved.
+    """
+
+    cost: float
+    kernels: Floats
+    laws: Floats
+    adjoint: Floats
+    converged: bool
+    history: Arrays
+    _spec: Spec
+    tolls: Floats | None = None
+
+    def __repr__(self) -> str:
+        verdict = "converged to a local optimum" if self.converged else "not converged; the search is local"
+        return f"OpenLoopSolution(cost={self.cost:.6g}, {verdict})"
+
+    @property
+    def policy(self) -> Policy:
+        """Takes `kernels[t]`, whatever the law."""
+        return OpenLoopPolicy(self._spec, self.kernels)

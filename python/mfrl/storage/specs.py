@@ -1,0 +1,36 @@
+"""What a saved policy knows of its problem, as JSON. Files of format 1 lack the rules."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from mfrl.problems.rules import read_allowed, read_axes, read_observed
+from mfrl.problems.spec import Spec
+from mfrl.support.checks import as_count, as_flag, as_names, as_number
+
+
+def spec_to_json(spec: Spec) -> dict[str, Any]:
+    values = {field.name: getattr(spec, field.name) for field in fields(spec)}
+    return {
+        name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in values.items()
+    }
+
+
+def spec_from_json(saved: dict[str, Any]) -> Spec:
+    states, actions = as_names("states", saved["states"]), as_names("actions", saved["actions"])
+    has_regimes = as_flag("has_regimes", saved["has_regimes"])
+    n_regimes = as_count("n_regimes", saved["n_regimes"], high=2**31 if has_regimes else 1)
+    allowed = read_allowed(saved.get("allowed"), states, actions)
+    return Spec(
+        states,
+        actions,
+        as_number("discount", saved["discount"], 0, 1),
+        None if saved["horizon"] is None else as_count("horizon", saved["horizon"]),
+        n_regimes,
+        as_count("initial_regime", saved["initial_regime"], 0, n_regimes - 1),
+        has_regimes,
+        allowed,
+        read_observed(saved.get("observed"), states, allowed),
+        read_axes(dict(saved.get("axes") or ()) or None, len(states)),
+    )

@@ -1,0 +1,130 @@
+"""The effect on others, against derivatives by complex steps, which have no rounding."""
+
+import numpy as np
+import pytest
+
+import mfrl
+from mfrl.problems.dynamics import dynamics_of
+from mfrl.solvers.planning.passes import Passes
+from reference import random_model
+
+S, T = 60, 8
+RNG = np.random.default_rng(0)
+LOAD, TIMED, WHOLE = RNG.random(S), RNG.random((T, S)), RNG.normal(size=(S, S))
+RING = (np.arange(S)[:, None, None] + np.array([[0, 0], [1, 0], [-1, 0]])) % S
+NOISE = mfrl.IIDNoise([0, 1, 2])
+
+
+def switched_on(x):
+    return np.where(x.real > 0, x, 0) ** 2
+
+
+# Each gives [B, S] from mu, z and t.
+DEPENDENCES = {
+    "own crowding": lambda mu, z, t: S * mu,
+    "crowding and a load": lambda mu, z, t: (S * mu) ** 2 + np.sin(9 * mu @ LOAD)[:, None] * LOAD,
+    "a fixed mixture of both": lambda mu, z, t: S * mu + (mu @ LOAD)[:, None],
+    "neighbours": lambda mu, z, t: S * mu * np.roll(S * mu, 1, axis=1) + np.roll(mu, -2, axis=1),
+    "a penalty that no even law meets": lambda mu, z, t: (
+        mu + 9 * switched_on(mu[:, 2:5].sum(axis=1) - 0.3)[:, None]
+    ),
+    "changes with time": lambda mu, z, t: (
+        mu + (mu * TIMED[t]).sum(axis=1, keepdims=True) ** 2 * (t[:, None] > 2)
+    ),
+    "changes with noise": lambda mu, z, t: (mu * TIMED[z.astype(int)]).sum(axis=1, keepdims=True) + 0 * mu,
+    "logarithm": lambda mu, z, t: np.log(mu + 1e-20),
+    "logarithm and a load": lambda mu, z, t: np.log(mu + 1e-20) + (mu @ LOAD)[:, None] ** 2,
+    "logarithm of a zone": lambda mu, z, t: np.log(mu + mu[:, ::-1] + 1e-20) + (mu @ LOAD)[:, None],
+    "a row each": lambda mu, z, t: np.tanh(mu @ WHOLE),
+    "the whole law": lambda mu, z, t: (
+        np.exp(mu[:, None] * WHOLE).sum(axis=2) + (mu**3).sum(axis=1, keepdims=True)
+    ),
+}
+
+
+def ring(dependence, joint=False, through="cost"):
+    def felt(law, z, t):
+        return DEPENDENCES[dependence](law @ [1, 0.5, 2] if joint else law, z, t)[:, :, None]
+
+    def transition(law, z, t):
+        goes = 0.5 + 0.3 * np.tanh(0.02 * felt(law, z, t)) * np.ones(3)
+        return np.stack([goes, 1 - goes], axis=3)
+
+    return mfrl.FiniteModel(
+        S,
+        3,
+        transition if through == "moves" else lambda *_: np.array([[[0.8, 0.2]]]),
+        (lambda *given: felt(*given) * [1, 2, 0.5]) if through == "cost" else lambda *_: LOAD[:, None],
+        discount=0.9,
+        horizon=T,
+        time_dependent=True,
+        common_noise=NOISE,
+        interaction="joint" if joint else "states",
+        successors=RING,
+    )
+
+
+def run(model, batch=2):
+    passes, rng = Passes(dynamics_of(model), T, batch), np.random.default_rng(1)
+    start = np.exp(-1.2 * np.abs(np.arange(S) - 1.0).clip(max=25))  # Shares down to 1e-13.
+    passes.laws[0], passes.kernels[...] = start / start.sum(), rng.dirichlet([9, 9, 9], (T, batch, S))
+    passes.z = rng.choice(NOISE.values, (T, batch))
+    passes.forward()
+    passes.backward()
+    return passes
+
+
+def exact_effect(model, passes, t, path):
+    law, nu = passes.seen[t, path], passes.laws[t, path, :, None] * passes.kernels[t, path]
+    laws = (law.ravel() + 1e-60j * np.eye(law.size)).reshape(-1, *law.shape)
+    given = (laws, np.full(len(laws), passes.z[t, path]), np.full(len(laws), t))
+    paid = model.cost(*given) + 0.9 * (model.transition(*given) * passes.adjoint[t + 1, path][RING]).sum(
+        axis=-1
+    )
+    slopes = (nu * paid).sum(axis=(1, 2)).imag / 1e-60
+    return slopes - slopes @ law.ravel()
+
+
+@pytest.mark.parametrize("dependence", DEPENDENCES)
+@pytest.mark.parametrize(
+    ("joint", "through"), [(False, "cost"), (True, "cost"), (False, "moves"), (True, "moves")]
+)
+def test_the_effect_is_the_derivative(dependence, joint, through):
+    model = ring(dependence, joint, through)
+    passes = run(model)
+    for t in range(T):
+        exact, found = exact_effect(model, passes, t, 1), passes.effects[t, 1].ravel()
+        # In a nearly empty state, only a cost in its own logarithm has the same effect at an inner law.
+        is_scale_free = through == "cost" and not joint and "zone" not in dependence
+        seen = passes.seen[t, 1].ravel() > (1e-3 if "logarithm" in dependence and not is_scale_free else 0)
+        assert np.abs(found - exact)[seen].max() <= 3e-4 * np.abs(exact).max() + 1e-7, t
+
+
+@pytest.mark.parametrize("dependence", ["own crowding", "crowding and a load", "logarithm", "a row each"])
+def test_a_pass_takes_a_few_calls(dependence, monkeypatch):
+    passes, inner, sizes = run(ring(dependence)), DEPENDENCES[dependence], []
+    monkeypatch.setitem(DEPENDENCES, dependence, lambda mu, *rest: sizes.append(len(mu)) or inner(mu, *rest))
+    passes.backward()
+    assert sum(sizes) <= 2 * T * (20 if dependence == "logarithm" else 5)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("n_states", [3, 14])
+def test_the_adjoint_gives_the_costs_derivatives(joint, n_states):
+    model, rng = random_model(n_states, 3, joint=joint, horizon=4), np.random.default_rng(0)
+    kernels, other = rng.dirichlet(np.ones(3), (2, 4, n_states))
+    start, toward = rng.dirichlet(np.ones(n_states), 2)
+
+    def cost(step):
+        moved = kernels + step * (other - kernels)
+        return mfrl.evaluate(model, lambda mu, t: moved[t], start + step * (toward - start)).mean
+
+    passes = Passes(dynamics_of(model), 4)
+    passes.laws[0], passes.kernels[:, 0] = start, kernels
+    assert passes.forward() == pytest.approx(cost(0))
+    passes.backward()
+    slope = np.einsum(
+        "t,ts,tsa->", passes.discounts[:-1], passes.laws[:-1, 0], passes.hamiltonian[:, 0] * (other - kernels)
+    )
+    slope += passes.adjoint[0, 0] @ (toward - start)
+    assert slope == pytest.approx((cost(1e-5) - cost(-1e-5)) / 2e-5, rel=1e-5)
