@@ -1,7 +1,8 @@
 #include <pybind11/stl.h>
 
-#include "bindings/arrays.hpp"
+#include "bindings/planning.hpp"
 #include "neural/actor_critic.hpp"
+#include "neural/controller.hpp"
 
 namespace mfrl::bindings {
 namespace {
@@ -11,6 +12,45 @@ Trainee trainee(const py::array& array) {
   float* data = writable<float>(array);
   const Index size = array.shape(1);
   return {data, data + size, data + 2 * size, data + 3 * size, data + 4 * size};
+}
+
+// Owns the controller, which steers the paths for as long as it lives.
+struct Steering {
+  Steering(const py::object& held, const Architecture& network, const py::object& rules,
+           const Array<float>& senses, const py::array& cues, const py::array& regimes, Index regime_count,
+           Index times, const py::array& parameters)
+      : paths(held.cast<HeldPaths&>().view),
+        learner(trainee(parameters)),
+        controller(
+            network, rules.cast<Holding<Rules>&>().view,
+            {senses.data(0), senses.data(1), senses.data(2), readable<float>(cues), readable<Index>(regimes)},
+            paths.steps, paths.batch, regime_count, times, learner.live, learner.gradient),
+        arrays(py::make_tuple(held, rules, senses, cues, regimes, parameters)) {
+    paths.feedback = &controller;
+  }
+  ~Steering() { paths.feedback = nullptr; }
+
+  Paths& paths;
+  Trainee learner;
+  Controller controller;
+  py::tuple arrays;
+};
+
+void bind_controller(py::module_& module) {
+  py::class_<Steering>(module, "Controller", py::module_local())
+      .def(py::init<const py::object&, const Architecture&, const py::object&, const Array<float>&,
+                    const py::array&, const py::array&, Index, Index, const py::array&>())
+      .def("set",
+           [](Steering& steering, double unit, double revival, double rare) {
+             steering.controller.unit = unit, steering.controller.revival = revival,
+             steering.controller.rare = rare;
+           })
+      .def("adam_step", [](const Steering& steering, Index first, Index last, float rate, Index step) {
+        const Trainee& all = steering.learner;
+        const Trainee part{all.live + first, nullptr, all.mean + first, all.square + first,
+                           all.gradient + first};
+        without_gil([&] { adam_step(part, last - first, rate, step); });
+      });
 }
 
 }  // namespace
@@ -28,6 +68,8 @@ void bind_neural(py::module_& module) {
              });
              return outputs;
            });
+
+  bind_controller(module);
 
   py::class_<Holding<ActorCritic>>(module, "ActorCritic", py::module_local())
       .def(py::init([](const Architecture& actor, const Architecture& critic,

@@ -2,10 +2,77 @@
 #include "population/binning.hpp"
 #include "population/counts.hpp"
 #include "population/flow.hpp"
+#include "population/rounding.hpp"
 
 namespace mfrl::bindings {
 
+namespace {
+
+Holding<Rules> make_rules(const Array<bool>& allowed, const Array<Index>& group_of, Index groups,
+                          const Array<double>& usage, const Array<double>& limits, const Array<bool>& exact,
+                          const Array<double>& safe) {
+  return {{allowed.shape(0), allowed.shape(1), groups, limits.size(), allowed.data(), group_of.data(),
+           usage.data(), limits.data(), exact.data(), safe.data()},
+          py::make_tuple(allowed, group_of, usage, limits, exact, safe)};
+}
+
+void bind_rules(py::module_& module) {
+  using Held = Holding<Rules>;
+  py::class_<Held>(module, "Rules", py::module_local())
+      .def(py::init(&make_rules))
+      .def("project",
+           [](const Held& held, const Array<double>& laws, const Array<double>& logits) {
+             const Rules& rules = held.view;
+             Array<double> kernels({Index{laws.shape(0)}, rules.states, rules.actions});
+             without_gil([&] {
+               Projection projection(rules);
+               std::vector<double> multipliers(rules.budgets);
+               for (Index i = 0; i < laws.shape(0); ++i) {
+                 projection.project(laws.data() + i * rules.states,
+                                    logits.data() + i * rules.groups * rules.actions,
+                                    kernels.mutable_data() + i * rules.pairs(), multipliers.data());
+               }
+             });
+             return kernels;
+           })
+      .def("cut_back",
+           [](const Held& held, const Array<double>& laws, const py::array& kernels) {
+             const Rules& rules = held.view;
+             double* rows = writable<double>(kernels);
+             Index cuts = 0;
+             without_gil([&] {
+               Projection projection(rules);
+               for (Index i = 0; i < laws.shape(0); ++i)
+                 cuts += projection.cut_back(laws.data() + i * rules.states, rows + i * rules.pairs());
+             });
+             return cuts;
+           })
+      .def("round_counts", [](const Held& held, const Array<double>& units, const Array<Index>& counts,
+                              const Array<double>& kernels, Key key) {
+        Array<Index> out({kernels.shape(0), kernels.shape(1), kernels.shape(2)});
+        Array<std::int8_t> verdicts(counts.shape(0));
+        without_gil([&] {
+          round_counts(held.view, units.data(), counts.data(), kernels.data(), counts.shape(0), key,
+                       out.mutable_data(), reinterpret_cast<Rounded*>(verdicts.mutable_data()));
+        });
+        return py::make_tuple(out, verdicts);
+      });
+
+  module.def("deal_actions", [](const Array<Index>& states, const Array<Index>& acting, Key key) {
+    Array<Index> out(states.size());
+    without_gil([&] {
+      deal_actions(states.data(), states.size(), {acting.data(), acting.data() + acting.size()},
+                   acting.shape(1), key, out.mutable_data());
+    });
+    return out;
+  });
+}
+
+}  // namespace
+
 void bind_population(py::module_& module) {
+  bind_rules(module);
+
   module.def("split_counts", [](const Array<Index>& counts, const Array<double>& chances, Key key) {
     Array<Index> out({chances.shape(0), chances.shape(1), chances.shape(2)});
     without_gil([&] {

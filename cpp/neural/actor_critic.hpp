@@ -2,14 +2,10 @@
 
 #include <array>
 
+#include "neural/adam.hpp"
 #include "neural/network.hpp"
 
 namespace mfrl {
-
-// A network's five rows of parameters, which the caller owns.
-struct Trainee {
-  float *live, *target, *mean, *square, *gradient;  // `mean` and `square` are Adam's moments.
-};
 
 struct ActorCriticSettings {
   Index states, actions, batch;

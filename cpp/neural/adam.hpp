@@ -3,9 +3,14 @@
 #include <algorithm>
 #include <cmath>
 
-#include "neural/actor_critic.hpp"
+#include "support/types.hpp"
 
 namespace mfrl {
+
+// A network's five rows of parameters, which the caller owns.
+struct Trainee {
+  float *live, *target, *mean, *square, *gradient;  // `mean` and `square` are Adam's moments.
+};
 
 // Adam's step number `step`, counted from 1.
 inline void adam_step(const Trainee& network, Index size, float rate, Index step) {

@@ -23,7 +23,7 @@ Pass::Pass(const Architecture& architecture, Index batch)
     : architecture_(architecture), batch_(batch), starts_{0} {
   for (const Index size : architecture.sizes) starts_.push_back(starts_.back() + size);
   values_.resize(starts_.back() * batch);
-  for (auto* buffer : {&slope_, &next_slope_, &transposed_})
+  for (auto* buffer : {&scratch_->slope, &scratch_->next_slope, &scratch_->transposed})
     buffer->resize(std::ranges::max(architecture.sizes) * batch);
 }
 
@@ -55,11 +55,11 @@ const float* Pass::forward(const float* parameters) {
 // on.
 void Pass::step_back(const float* weights, Index index, Index first) {
   const Index inputs = architecture_.sizes[index - 1], outputs = architecture_.sizes[index];
-  multiply<float>(inputs - first, batch_, outputs, {weights + first, 1, inputs}, {slope_.data(), batch_},
-                  {next_slope_.data(), batch_});
-  slope_.swap(next_slope_);
+  multiply<float>(inputs - first, batch_, outputs, {weights + first, 1, inputs},
+                  {scratch_->slope.data(), batch_}, {scratch_->next_slope.data(), batch_});
+  scratch_->slope.swap(scratch_->next_slope);
   if (index == 1) return;
-  Values slope(slope_.data(), inputs * batch_), values(layer(index - 1), inputs * batch_);
+  Values slope(scratch_->slope.data(), inputs * batch_), values(layer(index - 1), inputs * batch_);
   switch (architecture_.activation) {
     case Activation::kRelu:
       for (Index i = 0; i < slope.size(); ++i) slope[i] *= static_cast<float>(values[i] > 0);
@@ -73,19 +73,20 @@ void Pass::step_back(const float* weights, Index index, Index first) {
   }
 }
 
-void Pass::backward(const float* parameters, float* gradient) {
+void Pass::backward(const float* parameters, float* gradient, Into into) {
   Index at = architecture_.parameter_count();
   for (Index index = std::ssize(architecture_.sizes) - 1; index > 0; --index) {
     const Index inputs = architecture_.sizes[index - 1], outputs = architecture_.sizes[index];
     at -= outputs * (inputs + 1);
-    transpose<float>(inputs, batch_, {layer(index - 1), batch_}, {transposed_.data(), inputs});
-    multiply<float>(outputs, inputs, batch_, {slope_.data(), batch_, 1}, {transposed_.data(), inputs},
-                    {gradient + at, inputs});
+    transpose<float>(inputs, batch_, {layer(index - 1), batch_}, {scratch_->transposed.data(), inputs});
+    multiply<float>(outputs, inputs, batch_, {scratch_->slope.data(), batch_, 1},
+                    {scratch_->transposed.data(), inputs}, {gradient + at, inputs}, into);
     // Eigen sums a map from its first aligned entry, which would make the bits depend on the address.
     const float one = 1;
-    transpose<float>(outputs, batch_, {slope_.data(), batch_}, {transposed_.data(), outputs});
-    multiply<float>(1, outputs, batch_, {&one, 0, 0}, {transposed_.data(), outputs},
-                    {gradient + at + outputs * inputs, outputs});
+    transpose<float>(outputs, batch_, {scratch_->slope.data(), batch_},
+                     {scratch_->transposed.data(), outputs});
+    multiply<float>(1, outputs, batch_, {&one, 0, 0}, {scratch_->transposed.data(), outputs},
+                    {gradient + at + outputs * inputs, outputs}, into);
     if (index > 1) step_back(parameters + at, index, 0);
   }
 }
@@ -96,7 +97,7 @@ const float* Pass::backward_to_input(const float* parameters, Index first) {
     at -= architecture_.sizes[index] * (architecture_.sizes[index - 1] + 1);
     step_back(parameters + at, index, index == 1 ? first : 0);
   }
-  return slope_.data();
+  return scratch_->slope.data();
 }
 
 void predict(const Architecture& architecture, const float* parameters, const float* inputs, Index count,

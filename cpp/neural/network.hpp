@@ -1,8 +1,9 @@
 #pragma once
 
+#include <memory>
 #include <vector>
 
-#include "support/types.hpp"
+#include "support/products.hpp"
 
 namespace mfrl {
 
@@ -26,10 +27,10 @@ class Pass {
   const float* forward(const float* parameters);
 
   // To be filled with the loss's derivative in the outputs, after `forward`.
-  float* output_slope() { return slope_.data(); }
+  float* output_slope() { return scratch_->slope.data(); }
 
-  // Writes the derivative in the parameters.
-  void backward(const float* parameters, float* gradient);
+  // Writes or adds the derivative in the parameters.
+  void backward(const float* parameters, float* gradient, Into into = Into::kSet);
   // Returns the derivative in the inputs from `first` on.
   const float* backward_to_input(const float* parameters, Index first);
 
@@ -40,7 +41,12 @@ class Pass {
   const Architecture architecture_;
   const Index batch_;
   std::vector<Index> starts_;
-  Aligned<float> values_, slope_, next_slope_, transposed_;
+  Aligned<float> values_;
+  // Copies of a pass share this, so that the steps of a path keep it in the cache.
+  struct Scratch {
+    Aligned<float> slope, next_slope, transposed;
+  };
+  std::shared_ptr<Scratch> scratch_ = std::make_shared<Scratch>();
 };
 
 // Outputs [count, ...] for inputs [count, ...].

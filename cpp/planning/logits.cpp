@@ -41,21 +41,6 @@ std::array<double, Count> sums(Index size, Term term) {
   return totals;
 }
 
-// Each group's mass at step t, and its states' Hamiltonian, weighted by their masses.
-void pool(const Logits& x, Index t, std::vector<double>& mass, std::vector<double>& hamiltonian) {
-  const Index actions = x.paths.actions;
-  std::ranges::fill(mass, 0.0);
-  std::ranges::fill(hamiltonian, 0.0);
-  for (Index s = 0; s < x.paths.states; ++s) {
-    const double share =
-        x.paths.laws[t * x.paths.states + s] + 1e-100;  // An empty group takes the plain mean.
-    const double* row = x.paths.hamiltonian + t * x.paths.pairs() + s * actions;
-    mass[x.group_of[s]] += share;
-    for (Index a = 0; a < actions; ++a) hamiltonian[x.group_of[s] * actions + a] += share * row[a];
-  }
-  for (Index i = 0; i < x.groups * actions; ++i) hamiltonian[i] /= mass[i / actions];
-}
-
 }  // namespace
 
 void Logits::move(double share, double clip, double depth, double ruinous) const {
@@ -107,7 +92,7 @@ std::array<double, 2> Logits::accept(double unit, Index slot) const {
     float* __restrict fresh = space.data(), * __restrict chances = fresh + slab, * __restrict crowding = chances + slab;
     float* __restrict mean_step = crowding + slab, * __restrict mean_change = mean_step + slab;
     for (Index t = 0; t < paths.steps; ++t, total += discount, discount *= paths.discount) {
-      if (pooled) pool(*this, t, pooled_mass, pooled_hamiltonian);
+      if (pooled) pool_by_group(paths, t, group_of, groups, pooled_mass.data(), pooled_hamiltonian.data());
       const double* mass = pooled ? pooled_mass.data() : paths.laws + t * groups;
       const double* hamiltonian = pooled ? pooled_hamiltonian.data() : paths.hamiltonian + t * slab;
       double* __restrict old = current + t * slab;

@@ -119,4 +119,24 @@ Index Paths::backward(Index first, Index last, const Moves& moves, const Probed*
   return first;
 }
 
+void pool_by_group(const Paths& paths, Index item, const Index* group_of, Index groups, double* mass,
+                   double* hamiltonian) {
+  const double *law = paths.laws + item * paths.states, *rows = paths.hamiltonian + item * paths.pairs();
+  const Index actions = paths.actions;
+  if (groups == paths.states) {
+    std::copy_n(law, groups, mass);
+    std::copy_n(rows, paths.pairs(), hamiltonian);
+    return;
+  }
+  std::fill_n(mass, groups, 0.0);
+  std::fill_n(hamiltonian, groups * actions, 0.0);
+  for (Index s = 0; s < paths.states; ++s) {
+    const double share = law[s] + 1e-100;  // An empty group takes the plain mean.
+    mass[group_of[s]] += share;
+    for (Index a = 0; a < actions; ++a)
+      hamiltonian[group_of[s] * actions + a] += share * rows[s * actions + a];
+  }
+  for (Index i = 0; i < groups * actions; ++i) hamiltonian[i] /= mass[i / actions];
+}
+
 }  // namespace mfrl

@@ -54,4 +54,9 @@ struct Paths {
   Index backward(Index first, Index last, const Moves& moves, const Probed* probed, bool best) const;
 };
 
+// An item's mass in each group of states [groups], and the Hamiltonian's mean over the group [groups,
+// actions].
+void pool_by_group(const Paths& paths, Index item, const Index* group_of, Index groups, double* mass,
+                   double* hamiltonian);
+
 }  // namespace mfrl

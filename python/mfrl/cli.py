@@ -88,7 +88,7 @@ def run(
     with _short_errors("Add --resume to go on."):
         from mfrl.experiments.experiment import Experiment, find_config
         from mfrl.experiments.folder import REPORT, default_folder
-        from mfrl.experiments.report.wording import cost_listing, warnings_of
+        from mfrl.experiments.report.wording import cost_listing, game_listing, remarks_of, warnings_of
         from mfrl.experiments.runner import run_experiment
 
         if resume and overwrite:
@@ -104,7 +104,13 @@ def run(
             flush=True,
         )
         summary = run_experiment(experiment, folder, resume=resume, overwrite=overwrite, progress=progress)
-        print(f"\n{cost_listing(summary)}\n\nReport: {folder / REPORT}", flush=True)
+        parts = [
+            cost_listing(summary),
+            game_listing(summary),
+            "\n".join(remarks_of(summary)),
+            f"Report: {folder / REPORT}",
+        ]
+        print(*(f"\n{part}" for part in parts if part), sep="\n", flush=True)
         _warn(*warnings_of(summary))
     raise typer.Exit(bool(summary["diverged"]))
 
@@ -160,6 +166,40 @@ def sweep(
         doubts = [f"{name}: {text}" for name, summary in summaries.items() for text in warnings_of(summary)]
         _warn(*doubts[:5], *[f"and {len(doubts) - 5} more; see each run's summary.json"] * (len(doubts) > 5))
     raise typer.Exit(bool(failed) or any(summary["diverged"] for summary in summaries.values()))
+
+
+@app.command()
+def assign(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run's folder, or a saved solution.")],
+    agents: Annotated[
+        Path, typer.Argument(metavar="AGENTS.CSV", help="A row per agent, with a column `state`.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="By default AGENTS-actions.csv; - is the terminal.")
+    ] = None,
+    step: Annotated[int, typer.Option(min=0, metavar="T", help="The present step, from 0.")] = 0,
+    regime: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="R", help="The present regime, from 0. By default the initial one."),
+    ] = None,
+    solver: Annotated[
+        str | None, typer.Option(metavar="LABEL", help="By default the cheapest feedback policy.")
+    ] = None,
+    column: Annotated[str | None, typer.Option(metavar="NAME", help="The column with the states.")] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="If neither Unicode nor Windows-1252.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Breaks ties between agents.")] = 0,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the file in --out.")] = False,
+) -> None:
+    """Writes the agents' rows again, with the action of each."""
+    with _short_errors():
+        from mfrl.experiments.agents.command import Request, assign_file
+
+        print(
+            assign_file(run, agents, out, Request(step, regime, solver, column, encoding, seed, overwrite)),
+            file=sys.stderr,
+        )
 
 
 @app.command("list")

@@ -29,6 +29,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
     An observation is the law; then t / T if the problem has a horizon T; then the regime, one-hot, if it has
     regimes. An action is S A numbers in [-1, 1]: a state's chances are proportional to its 1 + action.
     A forbidden action gets none, and states with one label in `observed` take the row of the first of them.
+    A kernel that breaks a budget is cut back; `info["kernel"]` is the one that acted.
     An episode starts from one of `problem.starts`, or from `reset(options={"mu0": law})`. It terminates at the
     problem's own horizon, with the discounted terminal cost, and is truncated at any other.
     """
@@ -65,6 +66,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         weights = np.maximum(problem.spec.restricted(weights), 0)
         weights += problem.spec.mask * (weights.sum(axis=1, keepdims=True) == 0)
         kernel = weights / weights.sum(axis=1, keepdims=True)
+        kernel = problem.spec.cut_back(episode.laws, kernel[None])[0][0]
         with nullcontext([1]) if self._has_warned else warning_of_strays() as strays:
             cost = episode.step(kernel[None], self.np_random)[0]
         self._has_warned = bool(strays[0])

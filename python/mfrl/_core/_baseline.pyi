@@ -220,3 +220,40 @@ class Logits:
     def aim_with_momentum(self, rate: float, momentum: float, clip: float, /) -> None: ...
     def aim_adaptively(self, rate: float, count: int, /) -> None: ...
     def aim_with_curvature(self, newest: int, count: int, rate: float, /) -> float: ...
+
+class Rules:
+    def __init__(
+        self,
+        allowed: _Array,
+        group_of: _Array,
+        groups: int,
+        usage: _Array,
+        limits: _Array,
+        exact: _Array,
+        safe: _Array,
+        /,
+    ) -> None: ...
+    def project(self, laws: _Array, logits: _Array, /) -> _Array: ...
+    def cut_back(self, laws: _Array, kernels: _Array, /) -> int: ...
+    def round_counts(
+        self, units: _Array, counts: _Array, kernels: _Array, key: int, /
+    ) -> tuple[_Array, _Array]: ...
+
+def deal_actions(states: _Array, acting: _Array, key: int, /) -> _Array: ...
+
+class Controller:
+    def __init__(
+        self,
+        paths: Paths,
+        network: Architecture,
+        rules: Rules,
+        senses: _Array,
+        cues: _Array,
+        regimes: _Array,
+        regime_count: int,
+        times: int,
+        parameters: _Array,
+        /,
+    ) -> None: ...
+    def set(self, unit: float, revival: float, rare: float, /) -> None: ...
+    def adam_step(self, first: int, last: int, rate: float, step: int, /) -> None: ...

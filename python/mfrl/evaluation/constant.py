@@ -1,6 +1,7 @@
 """The baseline that a feedback policy has to beat."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -13,6 +14,7 @@ _MOST_TRIED = 256
 _FINALISTS = 4
 _MOST_ROUNDS = 50
 _MOST_CUTS = 16
+_MOST_WORK = 4000  # Full batches stepped in a local search, of a few tenths of a millisecond each.
 
 
 def searches_every_control(problem: Dynamics) -> bool:
@@ -25,7 +27,9 @@ def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) 
     spec = problem.spec
     allowed, groups = spec.mask[spec.leaders], spec.groups
     n_groups, n_actions = allowed.shape
-    one_hot = np.eye(n_actions)
+    one_hot, work = np.eye(n_actions), 0.0
+    if not (problem.horizon or searches_every_control(problem)):
+        steps = min(steps, math.ceil(4 * problem.lookahead()))
 
     def legal(controls: Ints) -> Ints:
         """The different ones, where a forbidden action gives way to the first that is allowed."""
@@ -34,6 +38,9 @@ def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) 
         )
 
     def costs_of(controls: Ints) -> Floats:
+        nonlocal work
+        work += steps * (0.2 + len(controls) / problem.batch_size)
+
         def actor(part: slice) -> Actor:
             return Actor(lambda *_, kernels=one_hot[controls[part][:, groups]]: kernels, is_random=False)
 
@@ -65,8 +72,13 @@ def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) 
     cuts = np.arange(0, n_groups, 1 + n_groups // _MOST_CUTS)[:, None] <= np.arange(n_groups)
     actions = range(0, n_actions, 1 + n_actions // _MOST_CUTS)
     split = [np.where(cuts, high, low) for low, high in itertools.product(actions, repeat=2)]
-    control, cost = cheapest(legal(np.concatenate(split)))
+    affordable = max(8, int(_MOST_WORK * problem.batch_size / (steps * (20 if problem.is_random else 1))))
+    cut = legal(np.concatenate(split))
+    pure = legal(np.outer(actions, np.ones(n_groups, np.int64)))
+    control, cost = cheapest(legal(np.concatenate([pure, cut[:: 1 + len(cut) // affordable]])))
     for _ in range(_MOST_ROUNDS if allowed.size <= _MOST_TRIED else 0):
+        if work > _MOST_WORK:
+            break
         changed = np.where(np.eye(n_groups, dtype=bool), np.arange(n_actions)[:, None, None], control)
         neighbour, neighbour_cost = cheapest(legal(changed.reshape(-1, n_groups)))
         if neighbour_cost >= cost:

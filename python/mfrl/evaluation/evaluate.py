@@ -47,6 +47,7 @@ def evaluate(
     horizon: int | None = None,
     episodes: int | None = None,
     n_agents: int | None = None,
+    assignment: str | None = None,
     seed: Seed = None,
     progress: bool | None = None,
 ) -> Estimate:
@@ -59,8 +60,10 @@ def evaluate(
             reaches the problem's horizon.
         episodes: by default 1,000 (100 for particles), and one where nothing is random.
         n_agents: the number of real agents, drawn i.i.d. from `mu0`. None is the mean field.
+        assignment: how they get their actions. With "independent" each draws its own, which may break a budget.
+            With "exact" they get them as from `assign`; that is the default under budgets.
     """
-    dynamics = dynamics_of(problem, n_agents)
+    dynamics = dynamics_of(problem, n_agents, assignment)
     steps = dynamics.run_length(horizon)
     law, actor = as_law("mu0", mu0, dynamics.spec.states), as_actor(policy, dynamics.spec, steps)
     random = actor.is_random or dynamics.is_random
@@ -70,6 +73,7 @@ def evaluate(
     require_memory(f"the costs of {count:,} episodes", 24 * count, "Take fewer episodes.")
     starts = np.broadcast_to(law, (count, dynamics.n_states))
     costs = discounted_costs(dynamics, actor, starts, steps, draw_key(seed), progress=progress)
+    actor.warn_of_cuts(stacklevel=3)
     if not random and np.ptp(costs) == 0:
         return Estimate(float(costs[0]), 0.0, count)
     return sample_mean(costs)

@@ -23,6 +23,7 @@ def simulate(
     episodes: int = 1,
     n_agents: int | None = None,
     noise_path: ArrayLike | None = None,
+    assignment: str | None = None,
     seed: Seed = None,
     progress: bool | None = None,
 ) -> Trajectories:
@@ -30,7 +31,7 @@ def simulate(
 
     `noise_path` fixes the common noise: indices into its values, [T] or [E, T]. The rest is as in `evaluate`.
     """
-    dynamics = dynamics_of(problem, n_agents)
+    dynamics = dynamics_of(problem, n_agents, assignment)
     steps, count = dynamics.run_length(horizon), as_count("episodes", episodes, 0)
     law, actor = as_law("mu0", mu0, dynamics.spec.states), as_actor(policy, dynamics.spec, steps)
     n_states, n_actions = dynamics.spec.kernel_shape
@@ -45,4 +46,6 @@ def simulate(
             raise ValueError("noise_path is given, but the problem has no common noise; leave it out")
         indices = as_indices("noise_path (indices into the noise's values)", noise_path, len(noise.values))
         path = per_item("noise_path", indices, count, (steps,))
-    return recorded(dynamics, actor, law, steps, count, draw_key(seed), progress, path)
+    paths = recorded(dynamics, actor, law, steps, count, draw_key(seed), progress, path)
+    actor.warn_of_cuts(stacklevel=3)
+    return paths

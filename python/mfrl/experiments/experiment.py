@@ -2,14 +2,18 @@
 
 import copy
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mfrl.experiments.config.model_section import find_model_file, read_builder, read_files
+from mfrl.evaluation.evaluate import evaluate
+from mfrl.experiments.config.methods import Rule
+from mfrl.experiments.config.model_section import find_model_file, read_builder, read_files, read_rule
 from mfrl.experiments.config.overrides import override
 from mfrl.experiments.config.schema import validated
 from mfrl.experiments.config.solver_section import Solver, read_solver
@@ -52,17 +56,22 @@ class Experiment:
             raw = override(self.source, raw, *change)
         self.config = config = validated(self.source, raw)
         config.report.title = config.report.title or path.stem
-        self.model_file = find_model_file(self.source, config.model)
+        model_file = find_model_file(self.source, config.model)
+        self.has_own_model, self.code = model_file is not None, [] if model_file is None else [model_file]
         with self.blaming(("model", "args"), config.model.args):
-            self._build = read_builder(self.source, config.model, self.model_file)
+            self._build = read_builder(self.source, config.model, model_file)
             self.problem = self._build()
         if not isinstance(self.problem, FiniteProblem | LQModel | LQSimulator):
             found = type(self.problem).__name__
             raise self.source.error(
                 ("model", "name"), f"it must return a model, such as a FiniteModel, not {found}"
             )
-        self.files = read_files(self.source, config.model, self.model_file)
+        self.files = read_files(self.source, config.model, self.code)
         self._check_evaluation()
+        self._read_rules()
+        methods = [section["method"] for section in config.solver]
+        if "equilibrium" in methods and "pontryagin" not in methods:  # The report sets it beside the optimum.
+            config.solver.append({"method": "pontryagin"})
         self.prepare_solvers()
 
     def with_seed(self, seed: int) -> "Experiment":
@@ -79,7 +88,7 @@ class Experiment:
         except InputError:
             raise
         except (Exception, SystemExit) as error:
-            if self.model_file is not None and (blamed := self.model_file.blame(error)):
+            if blamed := next(filter(None, (file.blame(error) for file in self.code)), None):
                 raise blamed from error
             if not isinstance(error, ValueError | TypeError):
                 raise
@@ -99,6 +108,10 @@ class Experiment:
                 raise self.source.error(
                     ("evaluate",), "an LQSimulator has its own agents and horizon; leave them out"
                 )
+            if section.assignment is not None:
+                raise self.source.error(
+                    ("evaluate", "assignment"), "an LQ problem has no actions to assign; leave it out"
+                )
             return
         if config.repeats > 1:
             raise self.source.error(
@@ -117,16 +130,31 @@ class Experiment:
         with self.blaming(("evaluate", "n_agents")):
             for n_agents in section.n_agents:
                 dynamics_of(problem).with_agents(n_agents)
+        with self.blaming(("evaluate", "assignment")):
+            dynamics_of(problem, None, section.assignment)
         if config.report.target is not None:
             with self.blaming(("report", "target")):
                 target = as_law("target", config.report.target, problem.states)
             if isinstance(config.report.target, dict):
                 config.report.target = target.tolist()
 
+    def _read_rules(self) -> None:
+        self._rules: dict[int, Rule] = {}
+        for index, section in enumerate(self.config.solver):
+            if section["method"] != "rule":
+                continue
+            with self.blaming(("solver", index), section), warnings.catch_warnings(action="ignore"):
+                self._rules[index] = Rule(read_rule(self.source, index, section, self.code))
+                if not isinstance(self.problem, FiniteProblem):
+                    raise TypeError("a rule maps laws to kernels, so it needs a finite problem")
+                evaluate(
+                    self.problem, self._rules[index].policy, self.starts[0], horizon=1, episodes=2, seed=0
+                )
+            self.files |= read_files(self.source, self.config.model, self.code)
+
     def prepare_solvers(self) -> None:
         self.solvers: list[Solver] = []
         for index, entries in enumerate(self.config.solver):
             with self.blaming(("solver", index), entries):
-                self.solvers.append(
-                    read_solver(entries, self.config, self.problem, self._build, self.solvers)
-                )
+                solver = read_solver(entries, self.config, self.problem, self._build, self.solvers)
+                self.solvers.append(replace(solver, rule=self._rules.get(index)))

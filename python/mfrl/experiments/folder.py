@@ -47,8 +47,9 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
 def config_text(experiment: Experiment, model_folder: str) -> str:
     """The config with its defaults filled in, for a place from which the model file lies in `model_folder`."""
     config = experiment.config.model_dump(exclude_none=True)
-    if experiment.model_file is not None:
-        config["model"]["name"] = (Path(model_folder) / config["model"]["name"]).as_posix()
+    rules = [section for section in config["solver"] if section["method"] == "rule"]
+    for section in [config["model"]] * experiment.has_own_model + rules:
+        section["name"] = (Path(model_folder) / section["name"]).as_posix()
     return tomli_w.dumps(config)
 
 
@@ -112,7 +113,7 @@ def claim(folder: Path, experiment: Experiment, *, resume: bool, overwrite: bool
             folder / MARKER, json.dumps({"config": fingerprint(experiment), "solutions": stems}, indent=1)
         )
     if not (folder / "config.toml").exists():
-        home = experiment.model_file.path.parent if experiment.model_file else folder
+        home = experiment.code[0].path.parent if experiment.code else folder
         write_file(folder / "config.toml", config_text(experiment, os.path.relpath(home, folder.resolve())))
 
 

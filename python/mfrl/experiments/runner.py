@@ -13,7 +13,8 @@ import numpy as np
 from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import REPORT, SUMMARY, CheckpointFile, claim, locked, read_summary, reading
-from mfrl.experiments.verdict import judge
+from mfrl.experiments.verdict.summary import judge
+from mfrl.problems.budgets import BudgetWarning
 from mfrl.solvers.loop import Arrays, checkpointing
 from mfrl.storage.solutions import load, save
 from mfrl.support.errors import DivergenceError, LongRunWarning
@@ -41,13 +42,13 @@ def run_experiment(
                 (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
         # Read back from disk, so that a resumed run judges just what an unbroken one does.
         solutions = {
-            solver.label: [_load(folder / f"{stem}.npz") for stem in solver.stems]
+            solver.label: [_load(folder / f"{stem}.npz") for stem in solver.stems] or [solver.rule]
             for solver in experiment.solvers
         }
         if not (folder / SUMMARY).exists():
             with experiment.blaming(("evaluate",)), _noting() as noted:
                 summary = judge(experiment, solutions, progress)
-            _write_summary(folder, summary, experiment.solvers, noted[:1])
+            _write_summary(folder, summary, experiment.solvers, noted[:4])
         summary = read_summary(folder)
         if report and not (folder / REPORT).exists():
             from mfrl.experiments.report.page import write_report  # Matplotlib is slow to import.
@@ -70,7 +71,7 @@ def _noting() -> Iterator[list[str]]:
     def note(message: Warning | str, category: type[Warning], *_: object) -> None:
         if category is LongRunWarning:  # It is of use now, and depends on the clock.
             print(f"warning: {message}", file=sys.stderr, flush=True)
-        elif category in (UserWarning, RuntimeWarning) and str(message) not in noted:
+        elif category in (UserWarning, RuntimeWarning, BudgetWarning) and str(message) not in noted:
             noted.append(str(message))
 
     with warnings.catch_warnings():
@@ -109,6 +110,10 @@ def _write_summary(folder: Path, summary: Summary, solvers: list[Solver], last_n
     summary["notes"] = [
         *dict.fromkeys(f"{label}: {note}" for label, each in saved for note in each["notes"]),
         *last_notes,
+    ]
+    summary["files"] = {solver.label: f"{solver.stem}.npz" for solver in solvers if solver.calls}
+    summary["open_loop"] = [
+        solver.label for solver in solvers if solver.method in ("pontryagin", "equilibrium")
     ]
     summary["diverged"] = list(dict.fromkeys(label for label, each in saved if each["diverged"]))
     write_csv(

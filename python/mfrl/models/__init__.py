@@ -1,6 +1,7 @@
 """Ready-made problems, each built on the public API alone."""
 
 from mfrl.models.age_epidemic import age_epidemic
+from mfrl.models.clinic import clinic
 from mfrl.models.crowd import crowd
 from mfrl.models.cybersecurity import cybersecurity
 from mfrl.models.epidemic import epidemic
@@ -11,6 +12,7 @@ from mfrl.models.thermostats import thermostats
 
 __all__ = [
     "age_epidemic",
+    "clinic",
     "crowd",
     "cybersecurity",
     "epidemic",

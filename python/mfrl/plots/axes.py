@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from mfrl.support.checks import Floats
+
 
 def axes(ax: Axes | None) -> Axes:
     if ax is None:
@@ -38,3 +40,14 @@ def name_states(ax: Axes, names: Sequence[str]) -> None:
     crowded = sum(len(names[i]) + 1 for i in shown) > 30
     ax.set_xticks(shown, [plain(names[i]) for i in shown], rotation=90 if crowded else 0)
     ax.set_xlabel("state")
+
+
+def action_colours(taken: Floats) -> Sequence[Any]:
+    """The action that is most `taken` is grey, so that the others stand out."""
+    found = list(
+        colours(len(taken) + 1)[::-1][1:]
+        if len(taken) > 6
+        else ["C0", "C3", "C2", "C1", "C4", "C6"][: len(taken) - 1]
+    )
+    found.insert(int(taken.argmax()), "0.86")
+    return found[: len(taken)]

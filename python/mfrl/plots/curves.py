@@ -10,11 +10,13 @@ from matplotlib.ticker import MaxNLocator
 from mfrl.plots.axes import axes, plain
 from mfrl.problems.lq.model import LQModel
 from mfrl.solvers.lq.policy_gradient import GainSolution
+from mfrl.solvers.neural.solution import FeedbackSolution, NeuralSolution
+from mfrl.solvers.tabular.solution import TableSolution
 from mfrl.support.checks import Floats, as_choice
 
 # In the order in which one is picked by default.
-_COLUMNS = ("validation_cost", "cost", "sampled_cost", "error_bound", "mean_value")
-_LOGARITHMIC = ("error_bound", "value_change", "critic_error", "gap", "distance")
+_COLUMNS = ("validation_cost", "cost", "sampled_cost", "exploitability", "error_bound", "mean_value")
+_LOGARITHMIC = ("error_bound", "value_change", "critic_error", "exploitability", "gap", "distance")
 LQ_QUANTITIES = {
     "cost": "cost",
     "gap": "relative gap to the optimal cost",
@@ -38,10 +40,22 @@ def training_curve(
     ax.plot(steps, _by_entry(values), marker="." if len(steps) < 50 else None)[0].set_label(
         plain(label or "")
     )
+    ax.set_title(starts_of(solution), fontsize="medium")
     if column == "mean_value":  # Tables start at 0, and a quick one has converged before its first row.
         ax.update_datalim([(0, 0)])
         ax.autoscale_view()
     return _finish(ax, column.replace("_", " "), column in _LOGARITHMIC and bool((values > 0).any()), label)
+
+
+def starts_of(solution: Any) -> str:
+    """Which starts a solution's history is for."""
+    if isinstance(solution, NeuralSolution):
+        return "mean over random starts of its own"
+    if isinstance(solution, TableSolution) and "cost" not in solution.history:
+        return "over all laws of the grid"
+    if isinstance(solution, TableSolution | FeedbackSolution):
+        return "mean over the starts it was solved for"
+    return "from the model's initial law" if isinstance(solution, GainSolution) else "from its own start"
 
 
 def lq_convergence(

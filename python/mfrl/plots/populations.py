@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from mfrl.evaluation.rollout import Trajectories
 from mfrl.plots.axes import axes, colours, name_states, plain
+from mfrl.plots.grouping import Paths, is_empty
 from mfrl.solvers.planning.solution import OpenLoopSolution
 from mfrl.support.checks import as_floats, as_names, normalised
 from mfrl.support.laws import as_law, labels_of
 
 
 def flows(
-    paths: Trajectories | OpenLoopSolution,
+    paths: Paths,
     *,
     benchmark: OpenLoopSolution | None = None,
     ax: Axes | None = None,
@@ -25,8 +26,10 @@ def flows(
 
     Several episodes show as their mean and their 10% to 90% band, and `benchmark` as dashed lines.
     """
-    if not isinstance(paths, Trajectories | OpenLoopSolution):
-        raise TypeError(f"paths must be a result of simulate or pontryagin, not {type(paths).__name__}")
+    if not isinstance(paths, Paths):
+        raise TypeError(
+            f"paths must be a result of simulate, pontryagin or equilibrium, not {type(paths).__name__}"
+        )
     if not (benchmark is None or isinstance(benchmark, OpenLoopSolution)):
         raise TypeError(f"benchmark must be a result of pontryagin, not {type(benchmark).__name__}")
     laws, states = (
@@ -46,7 +49,7 @@ def flows(
         lines = ax.plot(benchmark.laws[: len(steps)], linestyle="--", linewidth=1)
         for line, colour in zip(lines, colours(len(lines)), strict=True):
             line.set_color(tuple(0.5 * np.array(to_rgb(colour))))
-        lines[0].set_label("benchmark")
+        lines[0].set_label("benchmark" if benchmark.converged else "unconverged plan")
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.set(xlabel="step", ylabel="share of the population")
     if len(laws) and len(states) <= 12:
@@ -82,9 +85,10 @@ def kernel(
     *,
     states: Sequence[str] | None = None,
     actions: Sequence[str] | None = None,
+    mu: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A kernel [S, A] as a stacked bar per state."""
+    """A kernel [S, A] as a stacked bar per state. The states that are empty under the law `mu` get none."""
     rows = as_floats("chances", chances)
     if rows.ndim != 2 or rows.size == 0:
         raise ValueError(f"chances must be one kernel, of shape (S, A), not {rows.shape}")
@@ -92,6 +96,8 @@ def kernel(
         normalised(rows, lambda at: f"row {at[0]} of chances"),
         _names("actions", actions, rows.shape[1]),
     )
+    if mu is not None:
+        rows = rows * ~is_empty(as_law("mu", mu, _names("states", states, len(rows)))[None]).T
     ax = axes(ax)
     for action, colour in enumerate(colours(len(names))):
         ax.bar(

@@ -43,6 +43,9 @@ class Policy(ABC):
         kernels = self.act(laws, times, regimes, rng)
         return kernels[0] if single else kernels
 
-    @abstractmethod
     def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
-        """The kernels of a checked batch."""
+        """The kernels of a checked batch. They keep the budgets."""
+        return self._spec.cut_back(laws, self._choose(laws, t, regimes, rng))[0]
+
+    @abstractmethod
+    def _choose(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats: ...

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from mfrl._core import native
 from mfrl.policies.base import Policy
 from mfrl.problems.spec import Spec
 from mfrl.support.chances import softmax
-from mfrl.support.checks import Floats, Ints
+from mfrl.support.checks import Floats, Ints, as_count
 
 Singles = NDArray[np.float32]
 
@@ -54,7 +54,7 @@ def input_gain(spec: Spec) -> float:
 
 
 def observation_size(spec: Spec) -> int:
-    return len(spec.states) + 2 * (spec.horizon is not None) + spec.has_regimes * spec.n_regimes
+    return len(spec.states) + cue_count(spec)
 
 
 def network_sizes(spec: Spec, hidden: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -63,14 +63,25 @@ def network_sizes(spec: Spec, hidden: Sequence[int]) -> tuple[tuple[int, ...], t
     return (observed, *hidden, entries), (observed + entries, *hidden, 1)
 
 
-def observe(spec: Spec, laws: Floats, t: Ints, regimes: Ints) -> Singles:
-    """The centred law; then the time, and a feature that tells the last steps apart; then the regime, one-hot."""
-    features = [input_gain(spec) * (laws - 1 / len(spec.states))]
+def cue_count(spec: Spec) -> int:
+    return 2 * (spec.horizon is not None) + spec.has_regimes * spec.n_regimes
+
+
+def cues(spec: Spec, t: Ints, regimes: Ints) -> Singles:
+    """[..., cues]: the time, and a feature that tells the last steps apart; then the regime, one-hot."""
+    found = np.empty((*t.shape, cue_count(spec)), np.float32)
     if spec.horizon is not None:
-        features += [2 * t / spec.horizon - 1, 2 / np.maximum(spec.horizon - t, 1)]
+        found[..., 0], found[..., 1] = 2 * t / spec.horizon - 1, 2 / np.maximum(spec.horizon - t, 1)
     if spec.has_regimes:
-        features.append(regimes[:, None] == np.arange(spec.n_regimes))
-    return np.column_stack(features).astype(np.float32)
+        found[..., -spec.n_regimes :] = regimes[..., None] == np.arange(spec.n_regimes)
+    return found
+
+
+def observe(spec: Spec, laws: Floats, t: Ints, regimes: Ints) -> Singles:
+    """The centred law, and then the cues."""
+    return np.hstack(
+        [input_gain(spec) * (laws - 1 / len(spec.states)), cues(spec, t, regimes)], dtype=np.float32
+    )
 
 
 class NeuralPolicy(Policy):
@@ -80,6 +91,12 @@ class NeuralPolicy(Policy):
         super().__init__(spec)
         self._actor = actor
 
-    def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+    def _choose(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         logits = self._actor(observe(self._spec, laws, t, regimes))
         return softmax(self._spec.restricted(logits.reshape(len(laws), *self._spec.kernel_shape)))
+
+
+def as_hidden(hidden: object) -> tuple[int, ...]:
+    if not isinstance(hidden, Iterable) or isinstance(hidden, str):
+        raise TypeError(f"hidden must be a list of layer sizes, such as [64, 64], not {hidden!r}")
+    return tuple(as_count("a size in hidden", size) for size in hidden)

@@ -16,5 +16,5 @@ class OpenLoopPolicy(Policy):
         super().__init__(replace(spec, horizon=len(kernels)))
         self._kernels = kernels
 
-    def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+    def _choose(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         return self._kernels[t]

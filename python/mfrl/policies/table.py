@@ -29,7 +29,7 @@ class TablePolicy(Policy):
         self._q = q.reshape(-1, len(grid), len(controls))
         self._is_random = tau is not None
 
-    def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
+    def _choose(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         layers = t * self._spec.n_regimes + regimes
         draws = np.random.default_rng(rng).random((len(laws), 1)) if self._is_random else np.empty((0, 1))
         chosen = np.empty(len(laws), np.int64)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfrl.problems.budgets import Budget, read_budgets
 from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.noise import MarkovNoise, Noise
 from mfrl.problems.rules import names_along, read_allowed, read_axes, read_observed
@@ -37,6 +38,7 @@ class FiniteProblem(ABC):
         allowed: ArrayLike | None = None,
         observed: Iterable[object] | None = None,
         axes: Mapping[str, Names] | None = None,
+        budgets: Iterable[Budget] = (),
     ) -> None:
         self.states = as_names("states", states)
         product = read_axes(axes, len(self.states))
@@ -65,6 +67,12 @@ class FiniteProblem(ABC):
         self._spec = Spec(
             self.states, self.actions, self.discount, self.horizon, *chain, mask, groups, product
         )
+        limits = read_budgets(budgets, self.states, self._spec.mask, self._spec.groups)
+        self._spec = replace(self._spec, budgets=limits)
+
+    @property
+    def budgets(self) -> tuple[Budget, ...]:
+        return () if self._spec.budgets is None else self._spec.budgets.given
 
     @property
     def allowed(self) -> Bools | None:
@@ -90,4 +98,9 @@ class FiniteProblem(ABC):
 
     @property
     def _current_spec(self) -> Spec:
-        return replace(self._spec, discount=self.discount)  # Users may set the discount of a copy.
+        # Users may set the discount of a copy.
+        return (
+            self._spec
+            if self._spec.discount == self.discount
+            else replace(self._spec, discount=self.discount)
+        )

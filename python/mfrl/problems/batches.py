@@ -41,8 +41,8 @@ def stacked(name: str, results: Iterable[object]) -> Floats:
 
 
 def telling_size(*lengths: int) -> int:
-    """A batch size that cannot pass for another axis, nor can the one after it."""
-    return next(size for size in range(5, 10**6) if size not in lengths and size + 1 not in lengths)
+    """A batch size that cannot pass for another axis."""
+    return next(size for size in range(5, 10**6) if size not in lengths)
 
 
 def warn_if_mixing(
@@ -54,13 +54,13 @@ def warn_if_mixing(
     and half replaced. A `random` function may use its draws otherwise then, so only a steady difference counts.
     """
     items = np.arange(size)
-    rivals = [items + size * (items % 2 == half) for half in (0, 1)] + [np.arange(size + 1)] * (not random)
+    rivals = [items + size * (items % 2 == half) for half in (0, 1)] + [items[:-1]] * (not random)
     for others in rivals:
-        kept, changes = others[:size] == items, []
+        kept, changes = others == items[: len(others)], []
         for seed in range(_RANDOM_TRIALS if random else 1):
             first = np.array(call(items, seed))
             with np.errstate(all="ignore"):
-                changes.append((call(others, seed)[:size] - first)[kept])
+                changes.append((call(others, seed) - first[: len(others)])[kept])
             if seed == 1 and not np.any(changes):
                 break
         with np.errstate(all="ignore"):

@@ -52,6 +52,10 @@ class Dynamics(ABC):
     def final_costs(self, crowds: Crowds) -> Floats:
         return np.zeros(len(crowds))
 
+    def with_assignment(self, assignment: str) -> "Dynamics":
+        """How its agents get their actions."""
+        raise ValueError("assignment needs a model, and a Simulator assigns actions itself; leave it out")
+
     def with_agents(self, n_agents: int) -> "Dynamics":
         raise ValueError("n_agents needs a model, and a Simulator is a black box; leave it out")
 
@@ -109,7 +113,7 @@ class ModelDynamics(Dynamics):
         return self.functions.batch_size
 
 
-def dynamics_of(problem: object, n_agents: int | None = None) -> Dynamics:
+def dynamics_of(problem: object, n_agents: int | None = None, assignment: str | None = None) -> Dynamics:
     """Refuses what is no finite problem."""
     if isinstance(problem, type) or not hasattr(problem, "_dynamics"):
         hint = "; call it to build the model" if callable(problem) else ""
@@ -118,7 +122,8 @@ def dynamics_of(problem: object, n_agents: int | None = None) -> Dynamics:
             f"not {type(problem).__name__}{hint}"
         )
     dynamics: Dynamics = problem._dynamics()  # noqa: SLF001
-    return dynamics if n_agents is None else dynamics.with_agents(n_agents)
+    dynamics = dynamics if n_agents is None else dynamics.with_agents(n_agents)
+    return dynamics if assignment is None else dynamics.with_assignment(assignment)
 
 
 def mean_field_of(model: object, advice: str) -> ModelDynamics:

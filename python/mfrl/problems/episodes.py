@@ -56,9 +56,11 @@ class Episodes:
     def step(
         self, kernels: Floats, rng: np.random.Generator, noise_rng: np.random.Generator | None = None
     ) -> Floats:
-        """Moves every episode on, and returns the costs."""
+        """Moves every episode on, and returns the costs. A kernel that breaks a budget is cut back."""
         noise = self.problem.noise
         z = None if noise is None else noise.values[self.noise]
+        if self.problem.spec.budgets is not None:
+            kernels, _ = self.problem.spec.cut_back(self.laws, kernels)
         self.crowds, costs = self.problem.move(self.crowds, kernels, z, self.t, rng)
         self.t = self.t + 1
         if noise is not None:

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from mfrl.problems.base import INTERACTIONS, FiniteProblem, Names
+from mfrl.problems.budgets import Budget, warn_of_cuts
 from mfrl.problems.flows import MeanField
 from mfrl.problems.functions import Functions
 from mfrl.problems.moves import Targets, read_successors
@@ -49,6 +50,7 @@ class FiniteModel(FiniteProblem):
         axes: the states as a product in C order, such as `{"age": 16, "stage": ["S", "I", "R"]}`, for plots and names.
         convex: your word that moves do not depend on the law, and that Σ nu f and Σ mu terminal_cost are convex.
             `bound` needs it.
+        budgets: `Budget` objects. It must be possible to keep them all at every law.
     """
 
     convex = False
@@ -75,6 +77,7 @@ class FiniteModel(FiniteProblem):
         observed: Iterable[object] | None = None,
         axes: Mapping[str, Names] | None = None,
         convex: bool = False,
+        budgets: Iterable[Budget] = (),
     ) -> None:
         super().__init__(
             states,
@@ -86,6 +89,7 @@ class FiniteModel(FiniteProblem):
             allowed=allowed,
             observed=observed,
             axes=axes,
+            budgets=budgets,
         )
         self.transition: Any = transition
         self.cost: Any = cost
@@ -155,5 +159,7 @@ class FiniteModel(FiniteProblem):
         sizes = [len(value) for value, tail in given.values() if value.ndim > len(tail)]
         size = next((size for size in sizes if size != 1), 1)
         batch = {name: per_item(name, value, size, tail) for name, (value, tail) in given.items()}
-        laws, costs = self._dynamics().flow(batch["mu"], batch["kernel"], batch.get("z"), batch["t"])
+        kernels, cuts = self._spec.cut_back(batch["mu"], batch["kernel"])
+        warn_of_cuts("kernel", cuts, size, stacklevel=3)
+        laws, costs = self._dynamics().flow(batch["mu"], kernels, batch.get("z"), batch["t"])
         return (laws, costs) if sizes else (laws[0], costs[0])

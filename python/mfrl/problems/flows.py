@@ -3,6 +3,7 @@
 import numpy as np
 
 from mfrl._core import native
+from mfrl.problems.counts import is_exact, round_counts
 from mfrl.problems.dynamics import Crowds, ModelDynamics
 from mfrl.support.checks import MOST_AGENTS, Floats, Ints, as_count
 from mfrl.support.seeds import draw_key
@@ -14,6 +15,10 @@ def draw_counts(laws: Floats, n_agents: int, rng: np.random.Generator) -> Ints:
 
 class MeanField(ModelDynamics):
     has_own_randomness = False
+
+    def with_assignment(self, assignment: str) -> "MeanField":
+        is_exact(assignment, self.spec)  # Infinitely many agents take their shares exactly either way.
+        return self
 
     def with_agents(self, n_agents: int) -> "Agents":
         return Agents(self, n_agents)
@@ -41,9 +46,19 @@ class Agents(ModelDynamics):
 
     n_agents: int
 
-    def __init__(self, model: ModelDynamics, n_agents: int) -> None:
+    def __init__(self, model: ModelDynamics, n_agents: int, assignment: str | None = None) -> None:
         super().__init__(model.functions, model.noise, model.starts)
         self.n_agents = as_count("n_agents", n_agents, high=MOST_AGENTS)
+        self._is_exact = is_exact(assignment, self.spec)
+
+    def with_assignment(self, assignment: str) -> "Agents":
+        return Agents(self, self.n_agents, assignment)
+
+    def acting(self, counts: Ints, kernels: Floats, rng: np.random.Generator) -> Ints:
+        """How many agents of each state take each action."""
+        if self._is_exact:
+            return round_counts(self.spec, counts, kernels, draw_key(rng))
+        return native.split_counts(counts, kernels, draw_key(rng))
 
     def with_agents(self, n_agents: int) -> "Agents":
         return Agents(self, n_agents)
@@ -60,7 +75,7 @@ class Agents(ModelDynamics):
     def move(
         self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
     ) -> tuple[Crowds, Floats]:
-        acting = native.split_counts(crowds, kernels, draw_key(rng))
+        acting = self.acting(crowds, kernels, rng)
         nu = acting / self.n_agents
         situation = (nu if self.functions.joint else self.laws(crowds), z, t, nu)
         moved = native.move_counts(acting, self.functions.moves(*situation), draw_key(rng))

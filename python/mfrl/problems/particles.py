@@ -12,6 +12,7 @@ from mfrl._core import native
 from mfrl.problems.base import INTERACTIONS, FiniteProblem, Names
 from mfrl.problems.batches import ONE_AT_A_TIME, one_by_one, quietly, stacked, warn_if_mixing
 from mfrl.problems.costs import first_wild_cost, wild_cost_error
+from mfrl.problems.counts import is_exact, round_counts
 from mfrl.problems.dynamics import Crowds, Dynamics
 from mfrl.problems.flows import draw_counts
 from mfrl.problems.noise import Noise
@@ -94,6 +95,7 @@ class ParticleModel(FiniteProblem):
 
 class _Particles(Dynamics):
     default_episodes = 100
+    is_exact = False
 
     def __init__(self, model: ParticleModel, spec: Spec, edges: list[Floats], shape: tuple[int, ...]) -> None:
         super().__init__(spec, model.common_noise, model.starts)
@@ -124,6 +126,21 @@ class _Particles(Dynamics):
         )
         warn_if_mixing("cost", costs, size)
         warn_if_mixing("terminal_cost", lambda items, _: self.final_costs(crowds[items]), size)
+
+    def with_assignment(self, assignment: str) -> "_Particles":
+        changed = copy.copy(self)
+        changed.is_exact = is_exact(assignment, self.spec)
+        return changed
+
+    def _act(self, bins: Ints, mu: Floats, kernels: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """Each particle's action, and the joint law."""
+        if not self.is_exact:
+            return native.draw_actions(bins, kernels, draw_key(rng))
+        acting = round_counts(
+            self.spec, np.rint(mu * self.n_particles).astype(np.int64), kernels, draw_key(rng)
+        )
+        actions = [native.deal_actions(*each, draw_key(rng)) for each in zip(bins, acting, strict=True)]
+        return np.array(actions), acting / self.n_particles
 
     def with_agents(self, n_agents: int) -> "_Particles":
         resized = copy.copy(self)
@@ -156,7 +173,7 @@ class _Particles(Dynamics):
         self, crowds: Crowds, kernels: Floats, z: Floats | None, t: Ints, rng: np.random.Generator
     ) -> tuple[Crowds, Floats]:
         bins, mu = self._bin(crowds)
-        actions, nu = native.draw_actions(bins, kernels, draw_key(rng))
+        actions, nu = self._act(bins, mu, kernels, rng)
 
         arguments = (crowds, actions, nu if self._model.interaction == "joint" else mu, z)
 

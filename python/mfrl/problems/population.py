@@ -18,3 +18,8 @@ class Population(FiniteProblem):
 
     def _dynamics(self) -> Dynamics:
         return dynamics_of(self._model, self.n_agents)
+
+
+def model_of(problem: FiniteProblem) -> FiniteProblem:
+    """The model behind a population; any other problem itself."""
+    return problem._model if isinstance(problem, Population) else problem  # noqa: SLF001

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mfrl.problems.base import FiniteProblem, Names
 from mfrl.problems.batches import ONE_AT_A_TIME, one_by_one, quietly, stacked, telling_size, warn_if_mixing
+from mfrl.problems.budgets import Budget
 from mfrl.problems.costs import first_wild_cost, wild_cost_error
 from mfrl.problems.dynamics import Crowds, Dynamics
 from mfrl.problems.spec import Spec
@@ -44,9 +45,18 @@ class Simulator(FiniteProblem):
         batched: bool = True,
         observed: Iterable[object] | None = None,
         axes: Mapping[str, Names] | None = None,
+        budgets: Iterable[Budget] = (),
     ) -> None:
         super().__init__(
-            states, actions, discount, horizon, starts, allowed=allowed, observed=observed, axes=axes
+            states,
+            actions,
+            discount,
+            horizon,
+            starts,
+            allowed=allowed,
+            observed=observed,
+            axes=axes,
+            budgets=budgets,
         )
         require_function("step", step)
         self._step, self.batched = step, as_flag("batched", batched)
@@ -68,6 +78,8 @@ class _BlackBox(Dynamics):
             rng.dirichlet(np.ones(self.n_states), 2 * size),
             self.spec.random_kernels(2 * size, rng),
         )
+
+        kernels, _ = self.spec.cut_back(laws, kernels)
 
         def call(items: Ints, seed: int) -> Floats:
             return np.column_stack(

@@ -1,10 +1,13 @@
 """What a policy needs to know of its problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfrl._core import native
+from mfrl.problems.budgets import Budgets
 from mfrl.support.chances import softmax
 from mfrl.support.checks import ROUNDING, Bools, Floats, Ints, as_floats, as_indices, normalised, per_item
 from mfrl.support.laws import as_laws, by_names
@@ -30,20 +33,24 @@ class Spec:
     allowed: Bools | None = None
     observed: Ints | None = None
     axes: Axes | None = None
+    budgets: Budgets | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # Without what is cached.
 
     @property
     def kernel_shape(self) -> tuple[int, int]:
         return len(self.states), len(self.actions)
 
-    @property
+    @cached_property
     def mask(self) -> Bools:
         return np.ones(self.kernel_shape, bool) if self.allowed is None else self.allowed
 
-    @property
+    @cached_property
     def groups(self) -> Ints:
         return np.arange(len(self.states)) if self.observed is None else self.observed
 
-    @property
+    @cached_property
     def leaders(self) -> Ints:
         """The first state of each group."""
         return np.unique(self.groups, return_index=True)[1]
@@ -52,6 +59,27 @@ class Spec:
     def uniform_kernel(self) -> Floats:
         kernel: Floats = self.mask / self.mask.sum(axis=1, keepdims=True)
         return kernel
+
+    @cached_property
+    def rules(self) -> native.Rules:
+        none = np.empty(0)
+        own = self.budgets
+        parts = (none, none, none, none) if own is None else (own.usage, own.limits, own.exact, own.safe)
+        return native.Rules(self.mask, self.groups, len(self.leaders), *parts)
+
+    def keeps_rules_of(self, other: "Spec") -> bool:
+        return self is other or (
+            np.array_equal(self.mask, other.mask)
+            and np.array_equal(self.groups, other.groups)
+            and (other.budgets is None or other.budgets.equals(self.budgets))
+        )
+
+    def cut_back(self, laws: Floats, kernels: Floats) -> tuple[Floats, int]:
+        """Kernels [B, S, A] that keep the budgets at the laws, and how many of them had to change."""
+        if self.budgets is None:
+            return kernels, 0
+        kernels = np.array(kernels, order="C")
+        return kernels, self.rules.cut_back(laws, kernels)
 
     def restricted(self, scores: Floats) -> Floats:
         """Gives each state of `scores` [..., S, A] the row of its group's leader, and forbidden actions -inf."""

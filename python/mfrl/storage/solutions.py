@@ -2,34 +2,51 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfrl.policies.neural import ACTIVATIONS, Network, network_sizes, parameter_count
+from mfrl.policies.feedback import Weights
+from mfrl.policies.neural import (
+    ACTIVATIONS,
+    Network,
+    as_hidden,
+    network_sizes,
+    observation_size,
+    parameter_count,
+)
 from mfrl.problems.lq.model import LQSolution
 from mfrl.simplex import PROJECTIONS, SimplexGrid
 from mfrl.solvers.loop import Arrays
 from mfrl.solvers.lq.policy_gradient import GainSolution
-from mfrl.solvers.neural.solution import CriticUnits, NeuralSolution
-from mfrl.solvers.planning.solution import OpenLoopSolution
+from mfrl.solvers.neural.solution import CriticUnits, FeedbackSolution, NeuralSolution
+from mfrl.solvers.planning.solution import Equilibrium, OpenLoopSolution
 from mfrl.solvers.tabular.solution import TableSolution
 from mfrl.storage.archive import read_archive, write_archive
 from mfrl.storage.specs import spec_from_json, spec_to_json
-from mfrl.support.checks import as_choice, as_count, as_flag, as_number
+from mfrl.support.checks import as_choice, as_flag, as_number
 
-Solution = TableSolution | NeuralSolution | OpenLoopSolution | GainSolution | LQSolution
+Solution = (
+    TableSolution
+    | NeuralSolution
+    | FeedbackSolution
+    | OpenLoopSolution
+    | Equilibrium
+    | GainSolution
+    | LQSolution
+)
 
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Writes any solver's result to exactly `path`, as an .npz without pickle. A crash leaves the old file whole."""
     metadata, arrays = _taken_apart(solution)
-    match solution:
-        case TableSolution(_spec=spec) | NeuralSolution(_spec=spec) | OpenLoopSolution(_spec=spec):
-            metadata["problem"] = spec_to_json(spec)
+    if (spec := getattr(solution, "_spec", None)) is not None:
+        metadata["problem"] = spec_to_json(spec)
+    if (method := getattr(solution, "method", None)) is not None:
+        metadata["method"] = method
     if not isinstance(solution, LQSolution):
         arrays |= {f"history.{name}": column for name, column in solution.history.items()}
     write_archive(Path(path), metadata, arrays)
@@ -42,7 +59,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     if not isinstance(kind, str) or kind not in _READERS:
         raise ValueError(f"{path} holds no solution that this mfrl knows: its kind is {kind!r}")
     try:
-        return _READERS[kind](_Contents(metadata, arrays))
+        found: Any = _READERS[kind](_Contents(metadata, arrays))
+        return replace(found, method=str(metadata["method"])) if "method" in metadata else found
     except (KeyError, TypeError, ValueError) as error:
         why = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {why}") from error
@@ -50,7 +68,11 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _taken_apart(solution: Solution) -> tuple[dict[str, Any], Arrays]:
     def arrays(*names: str) -> Arrays:
-        return {name.lstrip("_"): array for name in names if (array := getattr(solution, name)) is not None}
+        return {
+            name.lstrip("_"): array
+            for name in names
+            if (array := getattr(solution, name)) is not None and array.size
+        }
 
     match solution:
         case TableSolution():
@@ -66,7 +88,18 @@ def _taken_apart(solution: Solution) -> tuple[dict[str, Any], Arrays]:
             return {"kind": "neural", **metadata, "units": asdict(units)}, networks
         case OpenLoopSolution():
             metadata = {"cost": solution.cost, "converged": solution.converged}
-            return {"kind": "open_loop", **metadata}, arrays("kernels", "laws", "adjoint", "tolls")
+            return {"kind": "open_loop", **metadata}, arrays("kernels", "laws", "adjoint", "tolls", "prices")
+        case Equilibrium():
+            metadata = {
+                "cost": solution.cost,
+                "converged": solution.converged,
+                "exploitability": solution.exploitability,
+            }
+            return {"kind": "equilibrium", **metadata}, arrays("kernels", "laws")
+        case FeedbackSolution(_weights=weights):
+            metadata = {"hidden": weights.network.sizes[1:-1], "activation": weights.network.activation}
+            tables = {name: getattr(weights, name) for name in ("senses", "by_regime", "by_time")}
+            return {"kind": "feedback", **metadata}, {"actor": weights.network.parameters, **tables}
         case GainSolution():
             return {"kind": "gains"}, arrays("K", "L")
         case LQSolution():
@@ -119,7 +152,7 @@ def _read_table(saved: _Contents) -> TableSolution:
 
 def _read_neural(saved: _Contents) -> NeuralSolution:
     spec, units = spec_from_json(saved.metadata["problem"]), saved.metadata["units"]
-    hidden = [as_count("hidden", size) for size in saved.metadata["hidden"]]
+    hidden = as_hidden(saved.metadata["hidden"])
     activation = as_choice("activation", saved.metadata["activation"], ACTIVATIONS)
     actor, critic = (
         Network(sizes, activation, saved.array(name, parameter_count(sizes), dtype=np.float32))
@@ -146,7 +179,37 @@ def _read_open_loop(saved: _Contents) -> OpenLoopSolution:
         as_flag("converged", saved.metadata["converged"]),
     )
     tolls = saved.optional("tolls", *kernels.shape)
-    return OpenLoopSolution(cost, kernels, laws, adjoint, converged, saved.history(), spec, tolls)
+    prices = (
+        np.zeros((len(kernels), 0))
+        if spec.budgets is None
+        else saved.array("prices", len(kernels), len(spec.budgets.names))
+    )
+    return OpenLoopSolution(cost, kernels, laws, adjoint, converged, saved.history(), spec, tolls, prices)
+
+
+def _read_equilibrium(saved: _Contents) -> Equilibrium:
+    spec = spec_from_json(saved.metadata["problem"])
+    kernels = saved.array("kernels", None, *spec.kernel_shape)
+    laws = saved.array("laws", len(kernels) + 1, len(spec.states))
+    cost, gain = (as_number(name, saved.metadata[name]) for name in ("cost", "exploitability"))
+    return Equilibrium(
+        cost, kernels, laws, gain, as_flag("converged", saved.metadata["converged"]), saved.history(), spec
+    )
+
+
+def _read_feedback(saved: _Contents) -> FeedbackSolution:
+    spec = spec_from_json(saved.metadata["problem"])
+    outputs = len(spec.leaders) * len(spec.actions)
+    sizes = (observation_size(spec), *as_hidden(saved.metadata["hidden"]), outputs)
+    shapes = {
+        "actor": (parameter_count(sizes),),
+        "senses": (3, len(spec.states)),
+        "by_regime": (spec.n_regimes, outputs),
+        "by_time": (spec.horizon or 1, outputs),
+    }
+    actor, *tables = (saved.array(name, *shape, dtype=np.float32) for name, shape in shapes.items())
+    network = Network(sizes, as_choice("activation", saved.metadata["activation"], ACTIVATIONS), actor)
+    return FeedbackSolution(saved.history(), Weights(network, *tables), spec)
 
 
 def _read_gains(saved: _Contents) -> GainSolution:
@@ -156,14 +219,16 @@ def _read_gains(saved: _Contents) -> GainSolution:
 
 def _read_lq(saved: _Contents) -> LQSolution:
     gains = _read_gains(saved)
-    values = (saved.array(name, gains.K.shape[1], gains.K.shape[1]) for name in ("P_deviation", "P_mean"))
-    return LQSolution(gains.K, gains.L, as_number("cost", saved.metadata["cost"]), *values)
+    own, mean = (saved.array(name, gains.K.shape[1], gains.K.shape[1]) for name in ("P_deviation", "P_mean"))
+    return LQSolution(gains.K, gains.L, as_number("cost", saved.metadata["cost"]), own, mean)
 
 
 _READERS: dict[str, Callable[[_Contents], Solution]] = {
     "table": _read_table,
     "neural": _read_neural,
     "open_loop": _read_open_loop,
+    "equilibrium": _read_equilibrium,
+    "feedback": _read_feedback,
     "gains": _read_gains,
     "lq": _read_lq,
 }

@@ -1,10 +1,11 @@
 """What a saved policy knows of its problem, as JSON. Files of format 1 lack the rules."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
+from mfrl.problems.budgets import Budget, read_budgets
 from mfrl.problems.rules import read_allowed, read_axes, read_observed
 from mfrl.problems.spec import Spec
 from mfrl.support.checks import as_count, as_flag, as_names, as_number
@@ -12,6 +13,10 @@ from mfrl.support.checks import as_count, as_flag, as_names, as_number
 
 def spec_to_json(spec: Spec) -> dict[str, Any]:
     values = {field.name: getattr(spec, field.name) for field in fields(spec)}
+    values["budgets"] = [
+        {"usage": each.usage.tolist(), "limit": each.limit, "exact": each.exact, "name": each.name}
+        for each in (spec.budgets.given if spec.budgets else ())
+    ]
     return {
         name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in values.items()
     }
@@ -22,7 +27,7 @@ def spec_from_json(saved: dict[str, Any]) -> Spec:
     has_regimes = as_flag("has_regimes", saved["has_regimes"])
     n_regimes = as_count("n_regimes", saved["n_regimes"], high=2**31 if has_regimes else 1)
     allowed = read_allowed(saved.get("allowed"), states, actions)
-    return Spec(
+    spec = Spec(
         states,
         actions,
         as_number("discount", saved["discount"], 0, 1),
@@ -34,3 +39,5 @@ def spec_from_json(saved: dict[str, Any]) -> Spec:
         read_observed(saved.get("observed"), states, allowed),
         read_axes(dict(saved.get("axes") or ()) or None, len(states)),
     )
+    budgets = [Budget(**each) for each in saved.get("budgets", ())]
+    return replace(spec, budgets=read_budgets(budgets, states, spec.mask, spec.groups))

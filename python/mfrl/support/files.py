@@ -1,5 +1,6 @@
 """Writes files whole or not at all."""
 
+import codecs
 import csv
 import io
 import os
@@ -11,6 +12,16 @@ from pathlib import Path
 from typing import BinaryIO
 
 UNFINISHED = ".mfrl-*.part"  # What a killed writer leaves behind.
+
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32-le", codecs.BOM_UTF32_BE: "utf-32-be"}
+_MARKS |= {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+
+
+def unicode_encoding(data: bytes) -> str:
+    """The one that a text's first bytes show. It leaves a byte-order mark in the text."""
+    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return marked
+    return "utf-8" if 0 not in data[:2] else "utf-16-le" if data[0] else "utf-16-be"
 
 
 @contextmanager
@@ -39,13 +50,13 @@ def write_file(path: Path, content: str | bytes) -> None:
         file.write(content.encode() if isinstance(content, str) else content)
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def as_cell(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
 
-    def cell(value: object) -> object:
-        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if is_formula else value
 
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     text = io.StringIO()
-    csv.writer(text).writerows([cell(value) for value in row] for row in (header, *rows))
+    csv.writer(text).writerows([as_cell(value) for value in row] for row in (header, *rows))
     write_file(path, text.getvalue())

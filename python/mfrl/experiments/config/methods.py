@@ -2,13 +2,17 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from mfrl.problems.lq.model import LQModel, LQSolution
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.lq.policy_gradient import policy_gradient
+from mfrl.solvers.neural.backprop import backprop
 from mfrl.solvers.neural.ddpg import ddpg
+from mfrl.solvers.planning.equilibrium import equilibrium
 from mfrl.solvers.planning.pontryagin import pontryagin
+from mfrl.solvers.solve import solve
 from mfrl.solvers.tabular.q_learning import q_learning
 from mfrl.solvers.tabular.value_iteration import value_iteration
 
@@ -21,7 +25,27 @@ def riccati(model: LQModel) -> LQSolution:
     return model.solve()
 
 
-_SOLVERS: list[Callable[..., Any]] = [value_iteration, q_learning, ddpg, pontryagin, policy_gradient, riccati]
+@dataclass(frozen=True)
+class Rule:
+    """Stands where a solver has its solution."""
+
+    policy: Callable[..., Any]
+
+
+def rule(problem: object, name: str) -> None:
+    """Judges a function of your own, "my_model.py:my_rule", beside the solvers."""
+
+
+_SOLVERS: list[Callable[..., Any]] = [
+    solve,
+    value_iteration,
+    q_learning,
+    backprop,
+    ddpg,
+    pontryagin,
+    equilibrium,
+]
+_SOLVERS += [policy_gradient, riccati, rule]
 METHODS = {solver.__name__: solver for solver in _SOLVERS}
 
 

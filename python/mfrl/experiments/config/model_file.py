@@ -4,6 +4,7 @@ import sys
 import traceback
 import types
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ class ModelFile:
         self._module = types.ModuleType("_mfrl_user_model")
         self._module.__file__ = str(self.path)
 
+    @cached_property
     def functions(self) -> dict[str, Callable[..., Any]]:
         if str(self.path.parent) not in sys.path:
             sys.path.insert(0, str(self.path.parent))
@@ -32,8 +34,9 @@ class ModelFile:
         exec(compile(data, self.path, "exec"), vars(self._module))
         return {name: value for name, value in vars(self._module).items() if callable(value)}
 
+    @cached_property
     def sources(self) -> list[Path]:
-        """The file, and the modules beside it that it has imported."""
+        """The file, and the modules beside it that it has imported by now."""
         return sorted({self.path, *self._modules().values()})
 
     def _modules(self) -> dict[str, Path]:

@@ -1,6 +1,7 @@
 """Turns the [model] section into the function that builds the model."""
 
 import inspect
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from mfrl import models
 from mfrl.experiments.config.model_file import ModelFile
 from mfrl.experiments.config.schema import ModelSection, as_wanted, choose, with_valid_keys
-from mfrl.experiments.config.source import Source
+from mfrl.experiments.config.source import Place, Source
 from mfrl.support.checks import suggest
 
 _NAME, _ARGS = ("model", "name"), ("model", "args")
@@ -18,11 +19,34 @@ def find_model_file(source: Source, section: ModelSection) -> ModelFile | None:
     """None for a ready-made model."""
     if ".py" not in section.name and ":" not in section.name:
         return None
-    path = source.path.parent / section.name.rsplit(":", 1)[0].strip().replace("\\", "/")
+    return ModelFile(_find_file(source, _NAME, section.name))
+
+
+def _find_file(source: Source, place: Place, name: str) -> Path:
+    path = source.path.parent / name.rsplit(":", 1)[0].strip().replace("\\", "/")
     if not path.is_file():
         hint = suggest(path.name, [each.name for each in path.parent.glob("*.py")])
-        raise source.error(_NAME, f"there is no file {path}; paths start at the config. {hint}")
-    return ModelFile(path)
+        raise source.error(place, f"there is no file {path}; paths start at the config. {hint}")
+    return path
+
+
+def read_rule(
+    source: Source, index: int, section: dict[str, Any], files: list[ModelFile]
+) -> Callable[..., Any]:
+    """The function that a rule names. Its file joins `files`, and its name becomes a path from the first of them."""
+    place, name = ("solver", index, "name"), section.get("name")
+    if not isinstance(name, str) or ":" not in name:
+        raise source.error(place, 'a rule needs a function of yours, as in name = "my_model.py:my_rule"')
+    path = _find_file(source, place, name).resolve()
+    if (file := next((each for each in files if each.path == path), None)) is None:
+        files.append(file := ModelFile(path))
+    if not path.is_relative_to(home := files[0].path.parent):
+        raise source.error(
+            place, f"a rule's file must lie in the folder of {files[0].path}, so that they travel together"
+        )
+    chosen = choose(source, place, "function", name.rsplit(":", 1)[1], file.functions)
+    section["name"] = f"{path.relative_to(home).as_posix()}:{chosen}"
+    return file.functions[chosen]
 
 
 def read_builder(source: Source, section: ModelSection, file: ModelFile | None) -> partial[Any]:
@@ -32,7 +56,7 @@ def read_builder(source: Source, section: ModelSection, file: ModelFile | None) 
         build = getattr(models, section.name)
     else:
         functions, typed = (
-            file.functions(),
+            file.functions,
             section.name.rsplit(":", 1)[1] if ":" in section.name else "build",
         )
         name = choose(source, _NAME, "model-building function", typed, functions)
@@ -49,15 +73,15 @@ def read_builder(source: Source, section: ModelSection, file: ModelFile | None) 
     return partial(build, **section.args)
 
 
-def read_files(source: Source, section: ModelSection, file: ModelFile | None) -> dict[str, bytes]:
+def read_files(source: Source, section: ModelSection, files: list[ModelFile]) -> dict[str, bytes]:
     """The model's code and data, by their paths from the model file's folder."""
-    if file is None:
+    if not files:
         return {}
-    folder = file.path.parent
+    folder = files[0].path.parent
     for name in section.files:
         if not (folder / name).is_file() or Path(name).is_absolute() or ".." in Path(name).parts:
             raise source.error(
                 ("model", "files"), f"{name!r} must be the relative path of a file in {folder}"
             )
-    paths = [*file.sources(), *(folder / name for name in section.files)]
+    paths = [*(path for file in files for path in file.sources), *(folder / name for name in section.files)]
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}

@@ -9,9 +9,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from mfrl.experiments.config.methods import METHODS, arguments_of
 from mfrl.experiments.config.source import COMMA_HINT, Place, Source, spelling
+from mfrl.problems.counts import ASSIGNMENTS
 from mfrl.support.checks import MOST_AGENTS, suggest
 
-FIGURES = ("costs", "flows", "training", "simplex", "slices", "panels")
+FIGURES = ("costs", "flows", "training", "simplex", "slices", "panels", "schedule", "map", "budgets", "tolls")
 
 
 def whole(value: object) -> object:
@@ -56,6 +57,8 @@ class EvaluateSection(_Section):
     n_agents: Annotated[list[_Count], BeforeValidator(_listed)] = []
     horizon: _Count | None = None
     episodes: Annotated[_Count, Field(ge=2)] | None = None
+    assignment: str | None = None
+    bound: bool | None = None
 
 
 class ReportSection(_Section):
@@ -119,11 +122,9 @@ def respelled(source: Source, raw: dict[str, Any]) -> dict[str, Any]:
     top = with_valid_keys(source, (), raw, Config.model_fields)
     for name in _SECTIONS.keys() & top:
         top[name] = with_valid_keys(source, (name,), top[name], _SECTIONS[name].model_fields)
-    if "solver" in top:
-        sections = top["solver"] if isinstance(top["solver"], list) else [top["solver"]]
-        top["solver"] = [
-            _respelled_solver(source, ("solver", i), section) for i, section in enumerate(sections)
-        ]
+    given = top.get("solver", [{"method": "solve"}])
+    sections = given if isinstance(given, list) else [given]
+    top["solver"] = [_respelled_solver(source, ("solver", i), section) for i, section in enumerate(sections)]
     return top
 
 
@@ -136,7 +137,7 @@ def _respelled_solver(source: Source, place: Place, section: object) -> dict[str
     valid = with_valid_keys(source, place, section, ["method", "label", *arguments_of(method)])
     # A solver's text arguments are all choices.
     return {
-        key: spelling(value) if isinstance(value, str) and key != "label" else value
+        key: spelling(value) if isinstance(value, str) and key not in ("label", "name") else value
         for key, value in valid.items()
     }
 
@@ -154,5 +155,9 @@ def validated(source: Source, raw: dict[str, Any]) -> Config:
         config.report.figures = [
             choose(source, ("report", "figures"), "figure", name, FIGURES) for name in config.report.figures
         ]
+    if (typed := config.evaluate.assignment) is not None:
+        config.evaluate.assignment = choose(
+            source, ("evaluate", "assignment"), "assignment", typed, ASSIGNMENTS
+        )
     config.evaluate.n_agents = list(dict.fromkeys(config.evaluate.n_agents))
     return config

@@ -1,5 +1,6 @@
 """Turns a [[solver]] section into the calls that it stands for."""
 
+import copy
 import inspect
 import itertools
 import re
@@ -9,17 +10,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from mfrl.experiments.config.methods import METHODS, arguments_of
+from mfrl.experiments.config.methods import METHODS, Rule, arguments_of
 from mfrl.experiments.config.schema import Config, as_wanted
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.finite import FiniteModel
 from mfrl.solvers.dry_run import dry_run
 from mfrl.solvers.lq.policy_gradient import SAMPLED_GRADIENTS
 from mfrl.support.checks import as_count
+from mfrl.support.laws import as_laws
 
 
 @dataclass(frozen=True)
 class Solver:
-    """It has several `calls` if it plans from each start, or is repeated."""
+    """It has several `calls` if it plans from each start, or is repeated; and none if it is the user's own `rule`."""
 
     label: str
     method: str
@@ -27,6 +30,7 @@ class Solver:
     calls: list[partial[Any]]
     plans_each_start: bool
     ignores_noise: bool
+    rule: Rule | None = None
 
     @property
     def stems(self) -> list[str]:
@@ -46,10 +50,16 @@ def read_solver(
         )  # So that seeds share no run.
         is_sampled = given.get("gradient") in (None, *SAMPLED_GRADIENTS)
         variations = [{"seed": first + i} for i in range(config.repeats if is_sampled else 1)]
-    if method == "pontryagin":
+    if method in ("solve", "backprop") and isinstance(problem, FiniteModel):
+        trained_on = _starting_from(problem, config.evaluate.starts)
+    if method in ("pontryagin", "equilibrium"):
         if not isinstance(problem, FiniteProblem):
-            raise TypeError(f"pontryagin needs a FiniteModel, not {type(problem).__name__}")
-        if problem.common_noise is not None and "common_noise" in inspect.signature(build).parameters:
+            raise TypeError(f"{method} needs a FiniteModel, not {type(problem).__name__}")
+        if (
+            method == "pontryagin"
+            and problem.common_noise is not None
+            and "common_noise" in inspect.signature(build).parameters
+        ):
             trained_on = build(common_noise=False)
         if as_count("horizon", given.setdefault("horizon", config.evaluate.horizon)) < (
             config.evaluate.horizon or 0
@@ -59,12 +69,25 @@ def read_solver(
             )
         if "mu0" not in given:
             variations = [{"mu0": start} for start in config.evaluate.starts or ()]
-    calls = [partial(METHODS[method], trained_on, **(given | each)) for each in variations]
+    calls = [
+        partial(METHODS[method], trained_on, **(given | each)) for each in variations if method != "rule"
+    ]
     with warnings.catch_warnings(action="ignore"):  # The real run gives them.
-        dry_run(calls[0])
+        for call in calls[:1]:
+            dry_run(call)
+    ignores_noise = method == "pontryagin" and trained_on is not problem
     stem = re.sub(r"[^a-z0-9_]+", "-", label.lower())[:60].strip("-") or "solver"
     stem = _first_free(stem, "-", ["results", *(solver.stem for solver in earlier)])
-    return Solver(label, method, stem, calls, "mu0" in variations[0], trained_on is not problem)
+    return Solver(label, method, stem, calls, "mu0" in variations[0], ignores_noise)
+
+
+def _starting_from(model: FiniteModel, starts: Any) -> FiniteModel:
+    """A policy is trained for the model's starts, so it has to have those that it is judged from."""
+    if all(law in model.starts.tolist() for law in starts):
+        return model
+    changed = copy.copy(model)
+    changed.starts = as_laws("starts", starts, model.states)
+    return changed
 
 
 def _arguments(section: dict[str, Any]) -> dict[str, Any]:
@@ -82,7 +105,8 @@ def _arguments(section: dict[str, Any]) -> dict[str, Any]:
 
 def _label(section: dict[str, Any], config: Config, earlier: Sequence[Solver]) -> str:
     if "label" not in section:
-        return _first_free(section["method"], " ", [other.get("label") for other in config.solver])
+        name = section["name"].rsplit(":", 1)[1] if section["method"] == "rule" else section["method"]
+        return _first_free(name, " ", [other.get("label") for other in config.solver])
     label = section["label"]
     if not isinstance(label, str) or not label.strip() or any(label == solver.label for solver in earlier):
         raise ValueError(f"label must be text that no other solver has, not {label!r}")

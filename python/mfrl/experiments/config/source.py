@@ -1,21 +1,16 @@
 """A config as text: decoding it, parsing it, and finding the line of a key."""
 
-import codecs
 import re
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mfrl.support.files import unicode_encoding
+
 # The keys and list indices that lead to a value, such as ("solver", 1, "resolution").
 Place = tuple[str | int, ...]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 COMMA_HINT = "Write a number with a decimal point and no comma, as in 0.97 or 10000."
 _HINTS = (
     (r"^```", "Remove the fence lines that came with the pasted text."),
@@ -54,9 +49,7 @@ class Source:
     @classmethod
     def read(cls, path: Path) -> "Source":
         data, notice = path.read_bytes(), ""
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-        if encoding == "utf-8" and 0 in data[:2]:
-            encoding = "utf-16-le" if data[0] else "utf-16-be"
+        encoding = unicode_encoding(data)
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -16,8 +17,8 @@ from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import REPORT, config_text
 from mfrl.experiments.report.figures import draw_figures
 from mfrl.experiments.report.figures.layout import FinishedRun
-from mfrl.experiments.report.wording import cost_listing, show_law, warnings_of
-from mfrl.experiments.verdict import Solutions
+from mfrl.experiments.report.wording import cost_listing, describe_law, game_listing, remarks_of, warnings_of
+from mfrl.experiments.verdict.row import Solutions
 from mfrl.problems.base import FiniteProblem
 from mfrl.support.files import write_file
 
@@ -47,17 +48,33 @@ def write_report(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = pages.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
-    is_finite = isinstance(experiment.problem, FiniteProblem)
+    problem = experiment.problem
     page = template.render(
         summary=summary,
         config=experiment.config,
-        problem=experiment.problem,
-        is_finite=is_finite,
-        starts=[show_law(start.tolist()) for start in experiment.starts] if is_finite else [],
+        problem=problem,
+        is_finite=isinstance(problem, FiniteProblem),
+        starts=[describe_law(start, problem.states) for start in experiment.starts]
+        if isinstance(problem, FiniteProblem)
+        else [],
         listing=cost_listing(summary),
+        games=game_listing(summary),
+        remarks=remarks_of(summary),
         warnings=warnings_of(summary),
         figures=figures,
-        config_text=config_text(experiment, ""),
+        config_text=_shortened(config_text(experiment, "")),
         version=version("mfrl"),
     )
     write_file(folder / REPORT, page)
+
+
+def _shortened(config: str) -> str:
+    """TOML puts each number of a list on a line of its own, which for a law is hundreds."""
+
+    def joined(match: re.Match[str]) -> str:
+        numbers = match[1].replace(",", " ").split()
+        return (
+            f"[{', '.join(numbers)}]" if len(numbers) <= 12 else f"[… {len(numbers)} numbers, in config.toml]"
+        )
+
+    return re.sub(r"\[\n((?:\s*[-+.\de]+,\n)+)\s*\]", joined, config)

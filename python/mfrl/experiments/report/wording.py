@@ -2,7 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context
 from typing import Any
+
+import numpy as np
+
+from mfrl.support.checks import Floats
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,18 @@ def show_law(law: Sequence[float] | None) -> str:
     return "(" + ", ".join([f"{share:.3g}" for share in law[:11]] + ["…"] * (len(law) > 11)) + ")"
 
 
+def describe_law(law: Floats, states: Sequence[str]) -> str:
+    held = np.flatnonzero(law)
+    if len(held) > 1 and np.ptp(law[held]) < 1e-12:
+        return (
+            "even over all states"
+            if len(held) == len(law)
+            else f"even over {len(held)} states, from {states[held[0]]} to {states[held[-1]]}"
+        )
+    largest = sorted(held[np.argsort(-law[held], kind="stable")[:6]])
+    return "; ".join([f"{states[state]}: {law[state]:.3g}" for state in largest] + ["…"] * (len(held) > 6))
+
+
 def show_start(law: Sequence[float] | None, number: int) -> str:
     return show_law(law) if law is None or len(law) <= 4 else f"start {number}"
 
@@ -57,10 +74,16 @@ def grouped(rows: Iterable[Mapping[str, Any]], *keys: str) -> list[list[Mapping[
 def cost_listing(summary: Mapping[str, Any]) -> Listing:
     """A row per start, population and policy."""
     results, names = summary["results"], summary["names"]
+    columns = {
+        "gap": ("proven gap", _gap),
+        "constant": (names["constant"], lambda row: show_cost(row["constant"])),
+        "benchmark": (names["benchmark"], lambda row: show_cost(row["benchmark"])),
+        "estimate": ("own estimate", _estimate),
+    }
     shown = {
-        key: names.get(key, "own estimate")
-        for key in ("benchmark", "estimate")
-        if any(row[key] is not None for row in results)
+        key: column
+        for key, column in columns.items()
+        if key == "constant" or any(row.get(key) is not None for row in results)
     }
     has_starts, rows = results[0]["start"] is not None, []
     for number, same_start in enumerate(grouped(results, "start"), 1):
@@ -73,19 +96,53 @@ def cost_listing(summary: Mapping[str, Any]) -> Listing:
                     show_population(summary, row["n_agents"]) * first,
                     row["solver"],
                 ]
-                cells += [show_cost(row["cost"], row["stderr"]), show_cost(row["constant"])]
+                cells.append(show_cost(row["cost"], row["stderr"]))
                 cells += [
-                    "" if row[key] is None else _estimate(row) if key == "estimate" else show_cost(row[key])
-                    for key in shown
+                    "" if key != "constant" and row.get(key) is None else show(row)
+                    for key, (_, show) in shown.items()
                 ]
                 rows.append(cells[not has_starts :])
-    header = ["start", "population", "policy", "true cost", names["constant"], *shown.values()]
+    header = ["start", "population", "policy", "true cost", *(title for title, _ in shown.values())]
     return Listing(header[not has_starts :], rows, 2 + has_starts)
 
 
+def _gap(row: Mapping[str, Any]) -> str:
+    """Rounded up, as it is a bound."""
+
+    def upward(number: float) -> str:
+        return f"{float(Context(2, ROUND_CEILING).create_decimal(number)):g}"
+
+    return f"≤ {upward(row['gap'])}" + (
+        f" ({upward(100 * row['gap'] / abs(row['cost']))}%)" if row["cost"] else ""
+    )
+
+
 def _estimate(row: Mapping[str, Any]) -> str:
-    other = f" (true {show_cost(row['estimate_truth'])})" * bool(row["estimate_truth"] != row["cost"])
-    return ("! " if row["disagrees"] else "") + show_cost(row["estimate"]) + other
+    shown = ("! " if row["disagrees"] else "") + show_cost(row["estimate"])
+    if row["estimate_truth"] == row["cost"]:
+        return shown
+    return f"{shown} (of {show_cost(row['estimate_truth'])}, over all steps at discount {row['estimate_discount']:g})"
+
+
+def game_listing(summary: Mapping[str, Any]) -> Listing | None:
+    """What steering gains, from each start."""
+    rows = [
+        [
+            show_start(game["start"], number) + " (not converged)" * (not game["converged"]),
+            *(show_cost(game[key]) for key in ("equilibrium", "optimum", "saving")),
+            "" if game["ratio"] is None else f"{game['ratio']:.4f}",
+        ]
+        for number, game in enumerate(summary.get("games", ()), 1)
+    ]
+    header = ["start", "equilibrium", "optimum", "saving", "ratio (price of anarchy)"]
+    width = 4 + any(row[4] for row in rows)
+    return Listing(header[:width], [row[:width] for row in rows], 1) if rows else None
+
+
+def remarks_of(summary: Mapping[str, Any]) -> list[str]:
+    """What a reader needs to know, where nothing is amiss."""
+    picks = [f"{label} picked {what}." for label, what in summary.get("picked", {}).items()]
+    return picks + [summary["no_proof"]] * bool(summary.get("no_proof"))
 
 
 def warnings_of(summary: Mapping[str, Any]) -> list[str]:
@@ -99,7 +156,11 @@ def warnings_of(summary: Mapping[str, Any]) -> list[str]:
             f"{show_cost(worst['estimate_truth'])}. Trust the true cost; a longer run, or a table's finer grid, may "
             "close the gap."
         )
-    for rows in grouped(filter(_loses_to_constant, summary["results"]), "solver"):
+    selfish = summary.get("selfish", ())
+    for rows in grouped(
+        (row for row in summary["results"] if _loses_to_constant(row) and row["solver"] not in selfish),
+        "solver",
+    ):
         messages.append(
             f"{rows[0]['solver']}: from {show_law(rows[0]['start'])} it costs {show_cost(rows[0]['cost'])}, and "
             f"a constant control only {show_cost(rows[0]['constant'])}."

@@ -18,7 +18,18 @@ from mfrl.experiments.sweep.runs import SweepRun
 from mfrl.plots.axes import plain
 from mfrl.support.files import write_csv
 
-_COLUMNS = ("solver", "start", "n_agents", "cost", "stderr", "constant", "benchmark", "estimate", "disagrees")
+_COLUMNS = (
+    "solver",
+    "start",
+    "n_agents",
+    "cost",
+    "stderr",
+    "constant",
+    "benchmark",
+    "estimate",
+    "disagrees",
+    "gap",
+)
 
 
 def write_results(runs: Sequence[SweepRun], folder: Path) -> Listing:
@@ -35,7 +46,7 @@ def write_results(runs: Sequence[SweepRun], folder: Path) -> Listing:
             if row["n_agents"] and any(spelling(key) == "evaluate.n_agents" for key in keys):
                 population = "N agents"
             rows.append(row | {"values": list(run.values.values()), "seed": seed, "population": population})
-    cells = [[*row["values"], row["seed"], *(row[name] for name in _COLUMNS), None] for row in rows]
+    cells = [[*row["values"], row["seed"], *map(row.get, _COLUMNS), None] for row in rows]
     write_csv(folder / "sweep.csv", [*keys, "seed", *_COLUMNS, "error"], cells + failures)
     means = [_mean_over_seeds(group) for group in grouped(rows, "values", "population", "solver")]
     if means:

@@ -23,3 +23,8 @@ def build(wear: float = 0.1, repair_cost: float = 1.0) -> mfrl.FiniteModel:
     return mfrl.FiniteModel(
         ["good", "worn", "broken"], ["run", "repair"], transition, cost, discount=0.95, interaction="joint"
     )
+
+
+def repair_when_broken(mu: np.ndarray) -> np.ndarray:
+    """A rule to beat: from laws [B, S] to kernels [B, S, A], or to one kernel for them all."""
+    return np.array([[1, 0], [1, 0], [0, 1]])

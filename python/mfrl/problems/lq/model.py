@@ -35,6 +35,7 @@ class LQSolution:
     cost: float
     P_deviation: Floats
     P_mean: Floats
+    method: str | None = None  # The solver's name, if `solve` picked it.
 
     def __repr__(self) -> str:
         return f"LQSolution(cost={self.cost:.6g}, gains of shape {self.K.shape})"

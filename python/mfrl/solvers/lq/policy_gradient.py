@@ -38,6 +38,7 @@ class GainSolution:
     K: Floats
     L: Floats
     history: Arrays
+    method: str | None = None  # The solver's name, if `solve` picked it.
 
     def __repr__(self) -> str:
         return f"GainSolution(gains of shape {self.K.shape})"

@@ -1,7 +1,7 @@
 """Mean field DDPG: an actor and a critic on the space of laws."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NoReturn
 
@@ -14,6 +14,7 @@ from mfrl.policies.neural import (
     ACTIVATIONS,
     Network,
     NeuralPolicy,
+    as_hidden,
     input_gain,
     network_sizes,
     parameter_count,
@@ -81,14 +82,12 @@ def ddpg(
     """
     dynamics = dynamics_of(problem)
     method, total = VARIANTS[as_choice("variant", variant, VARIANTS)], as_count("updates", updates)
-    if not isinstance(hidden, Iterable) or isinstance(hidden, str):
-        raise TypeError(f"hidden must be a list of layer sizes, such as [64, 64], not {hidden!r}")
     if discount is None:
         discount = problem.discount if problem.horizon else min(problem.discount, method.longest_discount)
     options = Options(
         variant=method,
         updates=total,
-        hidden=tuple(as_count("a size in hidden", size) for size in hidden),
+        hidden=as_hidden(hidden),
         activation=as_choice("activation", activation, ACTIVATIONS),
         batch_size=as_count("batch_size", batch_size),
         critics=1 + as_flag("twin_critics", twin_critics),

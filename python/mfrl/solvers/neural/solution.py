@@ -1,4 +1,4 @@
-"""The result of `ddpg`."""
+"""The results of `ddpg` and `backprop`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.policies.base import Policy
+from mfrl.policies.feedback import FeedbackPolicy, Weights
 from mfrl.policies.neural import Network, NeuralPolicy, observe
 from mfrl.problems.spec import Spec
 from mfrl.solvers.loop import Arrays
@@ -32,6 +33,7 @@ class NeuralSolution:
     _critic: Network
     _units: CriticUnits
     _spec: Spec
+    method: str | None = None  # The solver's name, if `solve` picked it.
 
     def __repr__(self) -> str:
         return f"NeuralSolution(hidden layers {list(self._actor.sizes[1:-1])}, value for discount={self.discount:g})"
@@ -54,3 +56,21 @@ class NeuralSolution:
         shifts = steps if self.discount == 1 else (1 - self.discount**steps) / (1 - self.discount)
         values = units.scale * self._critic(np.hstack(inputs, dtype=np.float32))[:, 0] + units.shift * shifts
         return float(values[0]) if single else values
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FeedbackSolution:
+    """A network that was trained through the model. It has no estimate of its own; `evaluate` gives its cost."""
+
+    history: Arrays
+    _weights: Weights
+    _spec: Spec
+    method: str | None = None  # The solver's name, if `solve` picked it.
+
+    def __repr__(self) -> str:
+        hidden, updates = list(self._weights.network.sizes[1:-1]), self.history["iteration"][-1:].sum()
+        return f"FeedbackSolution(hidden layers {hidden}, {updates:,} updates)"
+
+    @property
+    def policy(self) -> Policy:
+        return FeedbackPolicy(self._spec, self._weights)

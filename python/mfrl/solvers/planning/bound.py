@@ -10,11 +10,9 @@ from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.dynamics import ModelDynamics, mean_field_of
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.flows import MeanField
-from mfrl.solvers.loop import History, checkpointing
 from mfrl.solvers.planning.convexity import claims_convexity, failing_chord
 from mfrl.solvers.planning.hindsight import Hindsight
-from mfrl.solvers.planning.passes import Passes
-from mfrl.solvers.planning.search import Search
+from mfrl.solvers.planning.prices import new_passes, new_search
 from mfrl.solvers.planning.tangents import lower_bound
 from mfrl.support.checks import Floats, as_count
 from mfrl.support.laws import as_law
@@ -68,7 +66,7 @@ def bound(
     count = None if episodes is None else as_count("episodes", episodes)
     _require_convexity(dynamics)
     if dynamics.noise is None:
-        lower = least_cost(dynamics, law, steps, progress)
+        lower = least_cost(dynamics, law, steps)
         cost = evaluate(model, policy, law, horizon=steps, episodes=count, seed=key, progress=progress)
         return Bound(lower, max(0.0, cost.mean - lower), 0.0, cost.stderr)
     count = count or int(
@@ -83,19 +81,17 @@ def bound(
         for sample in hindsight.samples(count):
             samples.append(sample)
             tick(1)
+    actor.warn_of_cuts(stacklevel=2)
     costs, lowers = np.array(samples).T
     lowest, gap = sample_mean(lowers), sample_mean(costs - lowers)
     return Bound(lowest.mean, gap.mean, lowest.stderr, gap.stderr)
 
 
-def least_cost(model: ModelDynamics, mu0: Floats, steps: int, progress: bool | None) -> float:
+def least_cost(model: ModelDynamics, mu0: Floats, steps: int) -> float:
     """A lower bound, for a convex model without noise."""
-    passes = Passes(_seeing_all(model), steps)
-    passes.laws[0] = mu0
-    search = Search(passes, _TOL, _ROUNDS)
-    with checkpointing(None):
-        search.drive("bound", _ROUNDS, History(None), progress, rows=_ROUNDS)
-    search.finish()
+    passes = new_passes(_seeing_all(model), mu0, steps)
+    search = new_search(passes, _TOL, _ROUNDS)
+    search.run_quietly()
     _require_convexity(model, passes.laws[:-1, 0, :, None] * passes.kernels[:, 0])
     return lower_bound(search.descent, patient=True)
 

@@ -91,10 +91,22 @@ class Descent:
         return np.where(best[:, :, None] == np.arange(scores.shape[2]), 0, NEVER)
 
     def group_masses(self) -> Floats:
-        """[T, groups]."""
-        masses = np.zeros(self.logits.shape[:2])
-        np.add.at(masses.T, self.passes.model.spec.groups, self.passes.laws[:-1, 0].T)
-        return masses
+        """[T, groups]. None is quite 0."""
+        return self._summed(self.passes.laws[:-1, 0] + 1e-100)
+
+    def pooled(self, rows: Floats) -> Floats:
+        """The mean of rows [T, S, A] over each group's agents."""
+        return (
+            self._summed((self.passes.laws[:-1, 0, :, None] + 1e-100) * rows)
+            / self.group_masses()[:, :, None]
+        )
+
+    def _summed(self, by_state: Floats) -> Floats:
+        if not self._is_pooled:
+            return by_state
+        sums = np.zeros((len(by_state), len(self._leaders), *by_state.shape[2:]))
+        np.add.at(sums.swapaxes(0, 1), self.passes.model.spec.groups, by_state.swapaxes(0, 1))
+        return sums
 
     def whole_gap(self) -> float:
         """What any other plan saves to first order, also one that changes several steps at once."""

@@ -22,7 +22,7 @@ Call = Callable[[Floats, Floats | None, Ints], Any]
 _STEP = 1e-7
 _INNER_PULL, _INNER_STEP = 1e-6, 3e-3  # How far inside the simplex; and the step there, as a share of that.
 _PULLS_TO_LEARN_AT = (0.9, 0.1, 1e-2, 1e-3)
-_CALL_ENTRIES = 2**17  # Results of this size stay in the cache.
+_CALL_ENTRIES = 2**16  # Results of this size stay in the cache.
 
 
 class Points(NamedTuple):
@@ -109,7 +109,7 @@ class Effect:
     def items_per_call(self) -> int:
         """0 if one item's probes are too many for a call."""
         entries = (len(self.probes.directions) + 1) * max(self._source.entries, self._size)
-        return max(_CALL_ENTRIES // entries, entries <= 16 * _CALL_ENTRIES)
+        return max(_CALL_ENTRIES // entries, entries <= 32 * _CALL_ENTRIES)
 
     def spacing(self, step: float | None = None, central: bool = False) -> tuple[bool, float, float, float]:
         step = self._step if step is None else step
@@ -167,9 +167,10 @@ class Effect:
         return effects
 
     def _offsets(self, probes: Probes) -> Floats:
-        return self._step * (
+        offsets: Floats = self._step * (
             2 * probes.centre + np.concatenate([0 * probes.directions[:1], probes.directions])
         )
+        return offsets
 
     def _placed(self, points: Points, pull: float, offsets: Floats) -> tuple[Floats, Floats | None, Ints]:
         z = None if points.z is None else points.z.repeat(len(offsets), axis=0)

@@ -20,6 +20,7 @@ from mfrl.problems.functions import Functions
 from mfrl.problems.noise import IIDNoise, MarkovNoise
 from mfrl.solvers.planning.descent import Descent
 from mfrl.solvers.planning.passes import Passes
+from mfrl.solvers.planning.prices import PricedPasses, new_passes, new_search
 from mfrl.solvers.planning.tangents import lower_bound
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.seeds import draw_key, stream
@@ -27,6 +28,7 @@ from mfrl.support.seeds import draw_key, stream
 _FITTING_PATHS, _FITTING_ENTRIES, _BATCH_ENTRIES = 512, 4e7, 2**21
 _COMPONENTS, _RIDGE = 24, 3.0
 _MOST_PASSES = 200
+_PRICED_PATHS, _PRICED_TOL, _PRICED_ROUNDS = 48, 1e-3, 4
 _GOOD_ENOUGH = 0.03  # What may be left of a path's own gap.
 
 
@@ -86,14 +88,13 @@ class Hindsight:
     def __init__(self, model: ModelDynamics, actor: Actor, mu0: Floats, steps: int, key: int) -> None:
         assert model.noise is not None
         self._model, self._noise, self._run, self._steps = model, model.noise, (actor, mu0, steps), steps
-        self._key, self._guess = key, self._fitted_guess(draw_key(stream(key, 0)))
         relaxed = model
         if isinstance(model.noise, IIDNoise):
             parts = [getattr(model.functions, field.name) for field in fields(model.functions)]
             relaxed = MeanField(_MeanCost(*parts, noise=model.noise), model.noise, model.starts)  # type: ignore[misc]
-        self._passes = Passes(relaxed, steps)
-        self._passes.laws[0] = mu0
+        self._passes = new_passes(relaxed, mu0, steps)
         self._descent = Descent(self._passes)
+        self._key, self._guess = key, self._fitted_guess(draw_key(stream(key, 0)))
 
     def paths(self, count: int, key: int) -> Iterator[Trajectories]:
         """The policy's, a batch at a time."""
@@ -106,7 +107,7 @@ class Hindsight:
 
     def samples(self, count: int) -> Iterator[tuple[float, float]]:
         """For each of `count` fresh paths, the policy's charged cost, and a lower bound on any plan's."""
-        passes, descent = self._passes, self._descent
+        passes = self._passes
         for paths in self.paths(count, draw_key(stream(self._key, 1))):
             assert paths.noise is not None
             for laws, kernels, noise in zip(paths.laws, paths.kernels, paths.noise, strict=True):
@@ -115,15 +116,25 @@ class Hindsight:
                     self.charges(laws, kernels, noise)[:, None],
                 )
                 passes.kernels[:, 0] = kernels
-                own = float(passes.forward()[0])
-                descent.start(np.log(kernels + 1e-3), momentum=False)
-                end, floor = descent.count + _MOST_PASSES, 1e-5 * passes.magnitude
-                while descent.count < end and not descent.is_stuck:
-                    descent.at.goal = max(_GOOD_ENOUGH * (own - descent.at.cost), floor)
-                    if descent.at.gap <= descent.at.goal:
-                        break
-                    descent.step()
-                yield own, lower_bound(descent)
+                passes.forward()
+                own = float(passes.discounts @ passes.stage_costs[:, 0])
+                yield own, lower_bound(self._planned(kernels, own))
+
+    def _planned(self, kernels: Floats, own: float) -> Descent:
+        """A good plan for the path in the passes, on which the policy takes `kernels` and costs `own`."""
+        passes, descent = self._passes, self._descent
+        if isinstance(passes, PricedPasses):
+            search = new_search(passes, _PRICED_TOL, _PRICED_ROUNDS)
+            search.run_quietly()
+            return search.descent
+        descent.start(np.log(kernels + 1e-3), momentum=False)
+        end, floor = descent.count + _MOST_PASSES, 1e-5 * passes.magnitude
+        while descent.count < end and not descent.is_stuck:
+            descent.at.goal = max(_GOOD_ENOUGH * (own - descent.at.cost), floor)
+            if descent.at.gap <= descent.at.goal:
+                break
+            descent.step()
+        return descent
 
     def charges(self, laws: Floats, kernels: Floats, noise: Ints) -> Floats:
         """[T, S, A], along one of the policy's paths."""
@@ -156,14 +167,25 @@ class Hindsight:
     def _fitted_guess(self, key: int) -> AdjointGuess:
         model, found = self._model, []
         count = int(np.clip(_FITTING_ENTRIES / (self._steps * model.spec.mask.size), 32, _FITTING_PATHS))
-        for paths in self.paths(count, key):
+        for paths in self.paths(count if model.spec.budgets is None else _PRICED_PATHS, key):
             assert paths.noise is not None
-            passes = Passes(model, self._steps, len(paths.laws))
-            passes.laws[0], passes.kernels[...] = paths.laws[:, 0], paths.kernels.swapaxes(0, 1)
-            passes.z = self._noise.values[paths.noise.T.copy()]
-            passes.forward()
-            passes.backward()
             regimes = np.pad(paths.noise, ((0, 0), (0, 1)), "edge") * model.spec.has_regimes
-            found.append((paths.laws, passes.adjoint.swapaxes(0, 1).copy(), regimes))
+            found.append(
+                (paths.laws, self._adjoints(paths, self._noise.values[paths.noise.T.copy()]), regimes)
+            )
         laws, adjoints, regimes = map(np.concatenate, zip(*found, strict=True))
         return AdjointGuess(laws, adjoints, regimes, model.spec.n_regimes, model.functions.time_dependent)
+
+    def _adjoints(self, paths: Trajectories, z: Floats) -> Floats:
+        """[E, T + 1, S]. Under budgets they need prices, which only a plan has."""
+        if self._model.spec.budgets is None:
+            passes = Passes(self._model, self._steps, len(paths.laws))
+            passes.laws[0], passes.kernels[...], passes.z = paths.laws[:, 0], paths.kernels.swapaxes(0, 1), z
+            passes.forward()
+            passes.backward()
+            return passes.adjoint.swapaxes(0, 1).copy()
+        adjoints = np.empty_like(paths.laws)
+        for path, kernels in enumerate(paths.kernels):
+            self._passes.z = z[:, [path]]
+            adjoints[path] = self._planned(kernels, np.inf).passes.adjoint[:, 0]
+        return adjoints

@@ -90,7 +90,7 @@ class Passes:
             guess = self._moves_anywhere(first, last)
             self.native.forward(first, last, guess)
             if callable(self._functions.transition):
-                found = self._functions.moves(*self._situation(first, last))
+                found = self._functions.moves(*self.situation(first, last))
                 if not guess.equals(found):
                     return False
         return True
@@ -98,14 +98,14 @@ class Passes:
     def _moves_anywhere(self, first: int, last: int) -> Moves:
         if not callable(self._functions.transition):
             return self._functions.transition
-        law, z, t = self._situation(first, last)
+        law, z, t = self.situation(first, last)
         even = self._allowed / self._allowed.sum() if self._functions.joint else 1 / self.model.n_states
         return self._functions.moves(np.zeros_like(law) + even, z, t)
 
     def charge(self) -> Floats:
         """Takes the costs along laws that are known."""
         for first, last in self._blocks(max(1, _BLOCK_ENTRIES // self.kernels[0].size)):
-            own = self._everywhere(self._functions.costs, *self._situation(first, last))
+            own = self._everywhere(self._functions.costs, *self.situation(first, last))
             own = own if self.charges is None else own + _flat(self.charges[first:last])
             self.native.charge(first * self.batch, own, self.stage_costs[first:last])
         if self.ends:
@@ -161,6 +161,10 @@ class Passes:
         """About how far differences and rounding may put a first-order saving off."""
         return self.lookahead * sum(effect.error for effect in self._effects.values())
 
+    def added_costs(self) -> Floats | float:
+        """What `costs` has beyond the model's own."""
+        return 0.0 if self.charges is None else self.charges
+
     def tolls(self) -> Floats:
         """The first path's effects on others [T, S, A]. The last step's include those through the terminal cost."""
         tolls = self.effects[:, 0].reshape(self.steps, self.model.n_states, -1) + np.zeros(
@@ -175,11 +179,11 @@ class Passes:
     def moves(self, first: int, last: int) -> Moves:
         if not self.moves_follow_law:
             return self._moves_anywhere(first, last)
-        found: Moves = self._everywhere(self._functions.moves, *self._situation(first, last))
+        found: Moves = self._everywhere(self._functions.moves, *self.situation(first, last))
         return found
 
     def points(self, first: int, last: int) -> Points:
-        law, z, t = self._situation(first, last)
+        law, z, t = self.situation(first, last)
         return Points(
             law.reshape(len(t), -1), _flat(self.laws[first:last]), _flat(self.kernels[first:last]), z, t
         )
@@ -231,7 +235,7 @@ class Passes:
             return result._replace(chances=_filled(numbers, items, empty[items, :, :, None], inner.chances))
         return _filled(numbers, items, empty[items], inner)
 
-    def _situation(self, first: int, last: int) -> tuple[Floats, Floats | None, Any]:
+    def situation(self, first: int, last: int) -> tuple[Floats, Floats | None, Any]:
         return (
             _flat(self.seen[first:last]),
             None if self.z is None else _flat(self.z[first:last]),

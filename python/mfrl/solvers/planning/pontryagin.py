@@ -2,14 +2,14 @@
 
 import warnings
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.problems.dynamics import mean_field_of
 from mfrl.problems.finite import FiniteModel
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History
-from mfrl.solvers.planning.passes import Passes
-from mfrl.solvers.planning.search import Search
+from mfrl.solvers.planning.prices import PricedPasses, new_passes, new_search
 from mfrl.solvers.planning.solution import OpenLoopSolution
 from mfrl.support.checks import as_count, as_number
 from mfrl.support.laws import as_law
@@ -45,10 +45,11 @@ def pontryagin(
             "pontryagin plans ahead, so the model must have no common noise. Build it without; a config does "
             "that for a function that takes common_noise=False"
         )
-    passes = Passes(dynamics, as_count("horizon", dynamics.run_length(horizon)))
-    passes.laws[0] = as_law("mu0", mu0, model.states)
+    passes = new_passes(
+        dynamics, as_law("mu0", mu0, model.states), as_count("horizon", dynamics.run_length(horizon))
+    )
     history, total = History(callback), as_count("iterations", iterations)
-    search = Search(passes, as_number("tol", tol, 0, above=True), total)
+    search = new_search(passes, as_number("tol", tol, 0, above=True), total)
     arguments_checked()
     if horizon is None and model.horizon is None:
         passes.on_pass = warn_if_long(
@@ -69,6 +70,11 @@ def pontryagin(
             stacklevel=2,
         )
     kernels, laws, adjoint = (array[:, 0].copy() for array in (passes.kernels, passes.laws, passes.adjoint))
+    prices = (
+        passes.prices / passes.budgets.scales
+        if isinstance(passes, PricedPasses)
+        else np.zeros((passes.steps, 0))
+    )
     return OpenLoopSolution(
         record.cost,
         kernels,
@@ -78,4 +84,5 @@ def pontryagin(
         history.arrays(),
         dynamics.spec,
         passes.tolls(),
+        prices,
     )

@@ -11,7 +11,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from mfrl.solvers.loop import Run
+from mfrl.solvers.loop import History, Run, checkpointing
 from mfrl.solvers.planning.descent import DEPTH, NEVER, Descent
 from mfrl.solvers.planning.passes import Passes
 from mfrl.support.checks import Floats
@@ -41,9 +41,9 @@ class Search(Run):
     def __init__(self, passes: Passes, tol: float, rounds: int) -> None:
         self.passes, self.descent, self._tol, self._rounds = passes, Descent(passes), tol, rounds
         self._length = int(np.clip(_ROUND_ENTRIES / passes.kernels.size, _FEWEST_PASSES, _MOST_PASSES))
-        self.record, self._best = _Record(), np.zeros_like(self.descent.logits)
+        self.record, self.best = _Record(), np.zeros_like(self.descent.logits)
         self._saved = np.array(astuple(self.record), float)
-        self.state = self.descent.state | {"best": self._best, "record": self._saved}
+        self.state = self.descent.state | {"best": self.best, "record": self._saved}
 
     def has_converged(self) -> bool:
         self.record = _Record(*self._saved.tolist())
@@ -65,23 +65,27 @@ class Search(Run):
         self.descent.suspend()
         self._saved[:] = astuple(record)
 
+    def run_quietly(self) -> None:
+        """For a search inside other work, which has checkpoints and a progress bar of its own."""
+        with checkpointing(None):
+            self.drive("planning", self._rounds, History(None), False, rows=self._rounds)
+        self.finish()
+
     def finish(self) -> None:
         """Leaves the best plan in the passes, without its traces of other actions if they do no good."""
         descent, record = self.descent, self.record
         self.passes.forget()
-        descent.hold(self._best)
-        if self._best.max(initial=NEVER, where=self._best < 0) > NEVER:
+        descent.hold(self.best)
+        if self.best.max(initial=NEVER, where=self.best < 0) > NEVER:
             unseen = descent.group_masses()[:, :, None] < 1e-12
-            tidy = np.where(
-                unseen, descent.best_actions(), np.where(self._best < 5 - DEPTH, NEVER, self._best)
-            )
+            tidy = np.where(unseen, descent.best_actions(), np.where(self.best < 5 - DEPTH, NEVER, self.best))
             descent.hold(tidy)
             is_as_cheap = descent.at.cost <= record.cost + _ROUNDING * self.passes.magnitude
             if is_as_cheap and descent.whole_gap() <= max(record.gap, self._goal()):
                 record.cost = descent.at.cost
                 descent.refresh()
             else:
-                descent.hold(self._best)
+                descent.hold(self.best)
 
     def _begin(self) -> None:
         descent, record = self.descent, self.record
@@ -132,12 +136,12 @@ class Search(Run):
         """The best plan, with each group that flips between actions made to flip in every step."""
         if not self.passes.moves_follow_law or self.passes.steps < 8:
             return None
-        odds = np.exp(self._best)
+        odds = np.exp(self.best)
         changes = np.diff(odds / odds.sum(axis=2, keepdims=True), axis=0)
         flips = (-(changes[1:] * changes[:-1]).sum(axis=2) > 0.02) & (
             self.descent.group_masses()[1:-1] > 1e-3
         )
-        logits, flipping = self._best.copy(), np.flatnonzero(flips.sum(axis=0) >= 5)
+        logits, flipping = self.best.copy(), np.flatnonzero(flips.sum(axis=0) >= 5)
         for group in flipping:
             times = np.flatnonzero(flips[:, group])
             span, swing = np.arange(times[0], times[-1] + 3), changes[times[len(times) // 2], group]
@@ -152,7 +156,7 @@ class Search(Run):
         # A plan that is known to be a local optimum gives way only to one that is clearly cheaper.
         margin = goal * (is_optimal - bool(record.optimal))
         if descent.at.cost <= record.cost + margin:
-            self._best[...], record.cost, record.gap, record.optimal = (
+            self.best[...], record.cost, record.gap, record.optimal = (
                 descent.logits,
                 descent.at.cost,
                 gap,

@@ -1,4 +1,4 @@
-"""The result of `pontryagin`."""
+"""The results of `pontryagin` and `equilibrium`."""
 
 from dataclasses import dataclass
 
@@ -21,6 +21,7 @@ class OpenLoopSolution:
         converged: whether Pontryagin's condition holds to `tol`. At a kink of the cost it may never do.
         tolls: [T, S, A], an agent's undiscounted effect on the others, with mean 0 in each step. Agents who pay
             them follow the plan of their own accord. None in a plan that mfrl 0.1 saved.
+        prices: [T, budgets], what one more unit of each limit would save in that step, undiscounted. None likewise.
     """
 
     cost: float
@@ -31,10 +32,38 @@ class OpenLoopSolution:
     history: Arrays
     _spec: Spec
     tolls: Floats | None = None
+    prices: Floats | None = None
 
     def __repr__(self) -> str:
         verdict = "converged to a local optimum" if self.converged else "not converged; the search is local"
         return f"OpenLoopSolution(cost={self.cost:.6g}, {verdict})"
+
+    @property
+    def policy(self) -> Policy:
+        """Takes `kernels[t]`, whatever the law."""
+        return OpenLoopPolicy(self._spec, self.kernels)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equilibrium:
+    """What selfish agents do from one start. `cost`, `kernels` and `laws` are as in a plan.
+
+    Attributes:
+        exploitability: what one agent would still save by deviating.
+        converged: whether that is within `tol`.
+    """
+
+    cost: float
+    kernels: Floats
+    laws: Floats
+    exploitability: float
+    converged: bool
+    history: Arrays
+    _spec: Spec
+
+    def __repr__(self) -> str:
+        verdict = "" if self.converged else ", not converged"
+        return f"Equilibrium(cost={self.cost:.6g}, exploitability={self.exploitability:.2g}{verdict})"
 
     @property
     def policy(self) -> Policy:

@@ -49,7 +49,7 @@ def _tangents(passes: Passes) -> _Slopes:
     steps, terminal = passes.costs.copy(), passes.terminal_costs.copy()
     if callable(functions.cost):
         steps[...] = _marginal_costs(passes, "cost", passes.points(0, passes.steps)).reshape(shape)
-        steps += 0 if passes.charges is None else passes.charges
+        steps += passes.added_costs()
     if passes.ends and callable(functions.terminal_cost):
         terminal[...] = _marginal_costs(passes, "terminal_cost", passes.last_points())[:, :, 0]
     return _Slopes(steps, terminal)

@@ -34,6 +34,7 @@ class TableSolution:
     history: Arrays
     _values: Floats  # [time, regime, G]; with a horizon, the last time is the terminal cost.
     _spec: Spec
+    method: str | None = None  # The solver's name, if `solve` picked it.
 
     def __repr__(self) -> str:
         return f"TableSolution({len(self.grid):,} points, {len(self.controls):,} controls, {self.projection})"

@@ -141,7 +141,10 @@ class Tables:
         model, space = self._model, self._space
         times, regimes, points, controls, outcomes = self._shape
         functions, grid = model.functions, native_grid(space.grid)
-        joint, choices = functions.joint, (space.rows, space.starts, model.spec.groups)
+        joint, choices = (
+            functions.joint or model.spec.budgets is not None,
+            (space.rows, space.starts, model.spec.groups),
+        )
         # A model that sees only mu is called once per point, and serves all its controls.
         calls, served = (points * controls, 1) if joint else (points, controls)
         with progress_bar(progress, "tables", times * regimes * outcomes * calls) as tick:
@@ -155,7 +158,12 @@ class Tables:
                     t = np.full(count, first_time + time)
                     if joint:
                         nu = native.joint_laws(space.grid.points, space.controls, first, count)
-                        moves, costs = functions.moves(nu, z, t), functions.costs(nu, z, t)
+                        if model.spec.budgets is not None:
+                            point, control = np.divmod(np.arange(first, first + count), controls)
+                            mu = space.grid.points[point]
+                            nu = mu[:, :, None] * model.spec.cut_back(mu, space.controls[control])[0]
+                        seen = (nu if functions.joint else mu, z, t, nu)
+                        moves, costs = functions.moves(*seen), functions.costs(*seen)
                         self.native.fill_from_joint_laws(grid, entry, nu, moves, costs)
                     else:
                         mu = space.grid.points[first : first + count]

@@ -4,26 +4,36 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from mfrl.experiments.report.figures.episodes import flows, panels
-from mfrl.experiments.report.figures.layout import FinishedRun
+from mfrl.experiments.report.figures.episodes import flows, panels, places, schedule
+from mfrl.experiments.report.figures.layout import FinishedRun, is_a_map
 from mfrl.experiments.report.figures.maps import simplex, slices
 from mfrl.experiments.report.figures.outcomes import costs, training
+from mfrl.experiments.report.figures.prices import budgets, tolls
 from mfrl.problems.base import FiniteProblem
 
 _FOR_ANY_PROBLEM = {"costs": costs, "training": training}
 _FOR_FINITE_PROBLEMS = {"flows": flows, "panels": panels, "simplex": simplex, "slices": slices}
+_FOR_FINITE_PROBLEMS |= {"schedule": schedule, "map": places, "budgets": budgets, "tolls": tolls}
 
 
 def draw_figures(run: FinishedRun) -> Iterator[tuple[str, Figure, str]]:
     """Each one's name, figure and caption."""
     problem, names = run.experiment.problem, run.experiment.config.report.figures
-    if names is None:
-        size = problem.n_states if isinstance(problem, FiniteProblem) else 0
-        names = ["costs", "flows" if size <= 8 else "panels", "training", *["simplex"] * (size <= 3)]
-    for name in dict.fromkeys(names):
+    for name in dict.fromkeys(_suitable(run) if names is None else names):
         if name in _FOR_ANY_PROBLEM:
             drawn = _FOR_ANY_PROBLEM[name](run)
         else:
             drawn = _FOR_FINITE_PROBLEMS[name](run, problem) if isinstance(problem, FiniteProblem) else None
         if drawn is not None:
             yield name, drawn[0], drawn[1]
+
+
+def _suitable(run: FinishedRun) -> list[str]:
+    problem = run.experiment.problem
+    if not isinstance(problem, FiniteProblem):
+        return ["costs", "training"]
+    names = ["flows", "simplex"] if problem.n_states <= 3 else ["map" if is_a_map(problem) else "schedule"]
+    if problem.n_states <= 3 and not any(hasattr(found[0], "value") for found in run.solutions.values()):
+        names = ["schedule"]
+    names += ["panels"] * (run.experiment.config.report.target is not None) + ["budgets"]
+    return names + ["tolls"] * bool(run.summary.get("games")) + ["costs", "training"]

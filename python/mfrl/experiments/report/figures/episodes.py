@@ -3,28 +3,35 @@
 import numpy as np
 
 from mfrl import plots
-from mfrl.evaluation.rollout import Trajectories
-from mfrl.evaluation.simulate import simulate
 from mfrl.experiments.config.solver_section import Solver
-from mfrl.experiments.report.figures.layout import MOST_STARTS, Drawn, FinishedRun, panel_grid, title
+from mfrl.experiments.report.figures.layout import (
+    MOST_STARTS,
+    Drawn,
+    FinishedRun,
+    panel_grid,
+    paths_of,
+    stacked,
+    telling_steps,
+    title,
+)
 from mfrl.experiments.report.wording import show_start
-from mfrl.experiments.verdict import benchmark_solver, solution_for
+from mfrl.experiments.verdict.row import benchmark_for, planner_of
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
-from mfrl.support.seeds import stream
 
-_MOST_STEPS = 1000
+_MOST_PICTURES = 4
 
 
 def flows(run: FinishedRun, problem: FiniteProblem) -> Drawn:
-    plan, starts = benchmark_solver(run.experiment), run.experiment.starts[:MOST_STARTS]
+    plan, starts = planner_of(run.experiment), run.experiment.starts[:MOST_STARTS]
+    plan = plan if all(benchmark_for(run.experiment, run.solutions, i) for i in range(len(starts))) else None
     solvers = [solver for solver in run.experiment.solvers if solver is not plan] or run.experiment.solvers
     figure, grid = panel_grid(
         len(solvers), len(starts), 2.7 if len(starts) > 2 else 5, sharex=True, sharey=True
     )
     for (row, index), ax in np.ndenumerate(grid):
-        benchmark = None if plan is None else solution_for(plan, run.solutions, index)
-        plots.flows(_paths(run, problem, solvers[row], index), benchmark=benchmark, ax=ax)
+        benchmark = benchmark_for(run.experiment, run.solutions, index) if plan else None
+        plots.flows(paths_of(run, problem, solvers[row], index), benchmark=benchmark, ax=ax)
         title(ax, solvers[row].label, f"from {show_start(starts[index].tolist(), index + 1)}")
         ax.label_outer()
         if legend := ax.get_legend():
@@ -45,9 +52,9 @@ def panels(run: FinishedRun, problem: FiniteProblem) -> Drawn:
         for i in range(len(run.experiment.starts[:MOST_STARTS]))
     ]
     noise, target, names = problem.common_noise, run.experiment.config.report.target, problem.states
-    figure, grid = panel_grid(len(cases), 5, 2.9, 2.3 if len("".join(names)) < 20 else 3)
+    figure, grid = panel_grid(len(cases), 4 + bool(noise), 2.9, 2.3 if len("".join(names)) < 20 else 3)
     for row, (solver, index) in zip(grid, cases, strict=True):
-        paths = _paths(run, problem, solver, index)
+        paths = paths_of(run, problem, solver, index)
         title(
             plots.law(paths.laws[0, 0], target=target, states=names, ax=row[0]),
             f"{solver.label}, start {index + 1}",
@@ -59,29 +66,73 @@ def panels(run: FinishedRun, problem: FiniteProblem) -> Drawn:
         )
         row[1].plot(paths.laws[0].mean(axis=0), ".", color="C1")
         for ax, t, name in ((row[2], 0, "first kernel"), (row[3], -1, "last kernel")):
-            title(plots.kernel(paths.kernels[0, t], states=names, actions=problem.actions, ax=ax), name)
-        shocks = (
-            np.zeros(paths.costs.shape[1])
-            if noise is None or paths.noise is None
-            else noise.values[paths.noise[0]]
-        )
-        row[4].plot(shocks, drawstyle="steps-post")
-        row[4].set_xlabel("step")
-        title(row[4], "common noise" if noise else "no common noise")
+            title(
+                plots.kernel(
+                    paths.kernels[0, t],
+                    states=names,
+                    actions=problem.actions,
+                    mu=paths.laws[0, :-1][t],
+                    ax=ax,
+                ),
+                name,
+            )
+        if noise is not None and paths.noise is not None:
+            row[4].plot(noise.values[paths.noise[0]], drawstyle="steps-post")
+            row[4].set_xlabel("step")
+            title(row[4], "common noise")
     return (
         figure,
-        "One episode from each start. A kernel's row matters only where the state holds agents.",
+        "One episode from each start. A kernel is shown where the state holds agents.",
     )
 
 
-def _paths(run: FinishedRun, problem: FiniteProblem, solver: Solver, index: int) -> Trajectories:
-    config, policy = run.experiment.config, solution_for(solver, run.solutions, index).policy
-    steps = min(dynamics_of(problem).run_length(config.evaluate.horizon), _MOST_STEPS)
-    return simulate(
-        problem,
-        policy,
-        run.experiment.starts[index],
-        horizon=steps,
-        seed=stream(config.seed, 3, index),
-        progress=False,
+def schedule(run: FinishedRun, problem: FiniteProblem) -> Drawn:
+    cases = _cases(run)
+    figure, axes = stacked([text for _, _, text in cases], 9.5, 4.6)
+    for ax, (solver, index, _) in zip(axes, cases, strict=True):
+        plots.schedule(paths_of(run, problem, solver, index), ax=ax)
+    on_path = ", on one path of the common noise" * bool(problem.common_noise)
+    return (
+        figure,
+        f"Who is where, and who takes which action when{on_path}. Colours mix as actions do; white is nobody.",
     )
+
+
+def places(run: FinishedRun, problem: FiniteProblem) -> Drawn:
+    if len(problem.axes or ()) < 2:
+        return None
+    cases, by_regime = _cases(run), dynamics_of(problem).spec.has_regimes and not problem.horizon
+    figure, axes = stacked([text for _, _, text in cases], 10.5, 3.1)
+    for ax, (solver, index, _) in zip(axes, cases, strict=True):
+        paths = paths_of(run, problem, solver, index, 8 if by_regime else 1)
+        if by_regime and paths.noise is not None:
+            plots.map(paths, regimes=np.unique(paths.noise)[:4].tolist(), ax=ax)
+        else:
+            plots.map(paths, telling_steps(paths.laws[0]), ax=ax)
+    when = "as the mean over the steps in each regime" if by_regime else "at a few steps"
+    return (
+        figure,
+        f"Where the agents are, {when}. Marks show their main action; an arrow is as long as its move is likely.",
+    )
+
+
+def _cases(run: FinishedRun) -> list[tuple[Solver, int, str]]:
+    """Each policy from the first starts, with a heading. A plan is left out beside a policy that costs the same."""
+    experiment, planner = run.experiment, planner_of(run.experiment)
+    costs = {row["solver"]: row["cost"] for row in reversed(run.summary["results"])}
+    is_twin = planner is not None and any(
+        label != planner.label and abs(cost - costs[planner.label]) <= 1e-3 * abs(cost)
+        for label, cost in costs.items()
+    )
+    solvers = [solver for solver in experiment.solvers if not (solver is planner and is_twin)]
+    starts = min(len(experiment.starts), max(1, _MOST_PICTURES // len(solvers)))
+    return [
+        (
+            solver,
+            i,
+            solver.label
+            + f", from {show_start(experiment.starts[i].tolist(), i + 1)}" * (len(experiment.starts) > 1),
+        )
+        for i in range(starts)
+        for solver in solvers
+    ]

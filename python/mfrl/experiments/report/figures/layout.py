@@ -1,17 +1,26 @@
 """What the figures share."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from mfrl.evaluation.rollout import Trajectories
+from mfrl.evaluation.simulate import simulate
+from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
-from mfrl.experiments.verdict import Solutions
+from mfrl.experiments.verdict.row import Solutions, solution_for
 from mfrl.plots.axes import plain
+from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
+from mfrl.support.checks import Floats
+from mfrl.support.seeds import stream
 
-MOST_STARTS = 6
+MOST_STARTS, _MOST_STEPS = 6, 1000
 
 # A figure and its caption, or None where the experiment has nothing to show.
 Drawn = tuple[Figure, str] | None
@@ -45,3 +54,35 @@ def title(ax: Any, *lines: str) -> None:
         fontsize="medium",
         y=1,
     )
+
+
+def is_a_map(problem: FiniteProblem) -> bool:
+    """Whether the states are places: two axes of some length, whose levels are numbers."""
+    levels = list((problem.axes or {}).values())
+    return len(levels) == 2 and all(
+        len(each) >= 3 and all(re.fullmatch(r"[-+.\d]+", name) for name in each) for each in levels
+    )
+
+
+def stacked(titles: Sequence[str], width: float, height: float) -> tuple[Figure, list[Any]]:
+    """Axes one under the other, each with a heading."""
+    figure = Figure(figsize=(width, height * len(titles)), layout="constrained")
+    parts = figure.subfigures(len(titles), 1, squeeze=False)[:, 0]
+    for part, text in zip(parts, titles, strict=True):
+        part.suptitle(plain(text[:100]), x=0.01, ha="left", fontweight="bold")
+    return figure, [part.subplots() for part in parts]
+
+
+def paths_of(
+    run: FinishedRun, problem: FiniteProblem, solver: Solver, index: int, episodes: int = 1
+) -> Trajectories:
+    config, policy = run.experiment.config, solution_for(solver, run.solutions, index).policy
+    steps = min(dynamics_of(problem).run_length(config.evaluate.horizon), _MOST_STEPS)
+    start, seed = run.experiment.starts[index], stream(config.seed, 3, index)
+    return simulate(problem, policy, start, horizon=steps, episodes=episodes, seed=seed, progress=False)
+
+
+def telling_steps(laws: Floats) -> list[int]:
+    """Four steps, evenly spaced along the way that the law [T + 1, S] travels."""
+    way = np.abs(np.diff(laws, axis=0)).sum(axis=1).cumsum()
+    return sorted({0, *way.searchsorted(way[-1] * np.array([0.3, 0.6, 0.95])).tolist()})

@@ -5,7 +5,7 @@ import numpy as np
 from mfrl import plots
 from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.report.figures.layout import Drawn, FinishedRun, panel_grid, title
-from mfrl.experiments.verdict import benchmark_solver
+from mfrl.experiments.verdict.row import planner_of
 from mfrl.plots.triangles import Slice
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
@@ -34,7 +34,7 @@ def simplex(run: FinishedRun, problem: FiniteProblem) -> Drawn:
 def slices(run: FinishedRun, problem: FiniteProblem) -> Drawn:
     if not (solvers := _with_feedback(run)):
         return None
-    plan, others = benchmark_solver(run.experiment), max(problem.n_states - 3, 0)
+    plan, others = planner_of(run.experiment), max(problem.n_states - 3, 0)
     rests = (0, 0.5) if others else (0,)
     figure, grid = panel_grid(len(solvers) + bool(plan), len(rests), 3.8, 2.5)
     for column, rest in zip(grid.T, rests, strict=True):
@@ -43,11 +43,14 @@ def slices(run: FinishedRun, problem: FiniteProblem) -> Drawn:
         )
         cut, limits = Slice.of(problem.states, None, base, _SLICE_RESOLUTION), None
         if plan is not None:
-            costs = np.array([plan.calls[0](mu0=law, progress=False).cost for law in cut.laws])
+            plans = [plan.calls[0](mu0=law, progress=False) for law in cut.laws]
+            costs = np.array([each.cost for each in plans])
             limits = costs.min(), costs.max()
             title(
                 cut.draw(column[0], costs, "cost"),
-                run.summary["names"]["benchmark"],
+                run.summary["names"]["benchmark"]
+                if all(each.converged for each in plans)
+                else "plans, not all converged",
                 f"{rest:.0%} in other states",
             )
         for ax, solver in zip(column[bool(plan) :], solvers, strict=True):

@@ -13,7 +13,7 @@ from mfrl.experiments.report.figures.layout import (
 )
 from mfrl.experiments.report.wording import grouped, show_population, show_start
 from mfrl.plots.axes import colours, plain
-from mfrl.plots.curves import LQ_QUANTITIES
+from mfrl.plots.curves import LQ_QUANTITIES, starts_of
 from mfrl.problems.lq.model import LQModel
 
 
@@ -37,6 +37,8 @@ def costs(run: FinishedRun) -> Drawn:
             )
         if rows[0]["benchmark"] is not None:
             ax.hlines(rows[0]["benchmark"], -0.45, 0.45, "black", "--", label=names["benchmark"])
+        if rows[0].get("lower") is not None:
+            ax.axhline(rows[0]["lower"], color="C3", linestyle=":", label="no policy costs less")
         ax.set_xticks(
             places,
             [show_population(run.summary, row["n_agents"]).replace(" ", "\n") for row in solvers[0]],
@@ -58,7 +60,7 @@ def training(run: FinishedRun) -> Drawn:
     trained = [
         solver
         for solver in run.experiment.solvers
-        if len(getattr(run.solutions[solver.label][0], "history", {})) > 1
+        if len(getattr(run.solutions[solver.label][0], "history", {}).get("iteration", ())) > 0
     ]
     if not trained:
         return None
@@ -84,7 +86,10 @@ def training(run: FinishedRun) -> Drawn:
     trained = [solver for solver in trained if not solver.plans_each_start] or trained
     figure, shown = wrapped_panels(len(trained), width=3.6)
     for ax, solver in zip(shown, trained, strict=True):
-        title(plots.training_curve(run.solutions[solver.label][0], ax=ax), solver.label)
+        plots.training_curve(solution := run.solutions[solver.label][0], ax=ax)
+        title(ax, solver.label, "from start 1" if solver.plans_each_start else starts_of(solution))
+        if "resolution" in solution.history:
+            ax.set_xlabel("table, in the order tried")
         if solver.method == "value_iteration" and getattr(problem, "horizon", None):
             ax.set_xlabel("steps to go")
     return figure, "Training curves."

@@ -1,0 +1,57 @@
+#pragma once
+
+#include "support/types.hpp"
+
+namespace mfrl {
+
+// What every kernel must keep: which actions are allowed, which states share a row, and the budgets.
+struct Rules {
+  Index states, actions, groups, budgets;
+  const bool* allowed;    // [states, actions]
+  const Index* group_of;  // [states]
+  const double* usage;    // [budgets, states, actions], at most 1 in size
+  const double* limits;   // [budgets]: the joint law's usage is at most this,
+  const bool* exact;      // [budgets]  or equal to it.
+  const double* safe;     // A kernel that keeps every budget at every law.
+
+  Index pairs() const { return states * actions; }
+  // Whether a kernel [states, actions] keeps the budgets at the law, up to rounding.
+  bool fits(const double* law, const double* kernel) const;
+};
+
+// The kernel nearest to a softmax, in relative entropy weighted by the law, that keeps the budgets.
+// It is the softmax of the logits less the usage times some multipliers, which Newton's method finds.
+class Projection {
+ public:
+  explicit Projection(const Rules& rules);
+
+  // From logits [groups, actions], to a kernel [states, actions] and its multipliers [budgets].
+  void project(const double* law, const double* logits, double* kernel, double* multipliers);
+
+  // Changes a kernel that overspends, as little as it can. Returns whether it did.
+  bool cut_back(const double* law, double* kernel);
+
+  // The prices [budgets] at which a small change in the use of each binding budget, made by moving its
+  // multiplier, leaves the mean of `costs` [groups, actions] as it is.
+  void prices(const double* law, const double* kernel, const double* multipliers, const double* costs,
+              double* out);
+
+  // After either call: a group's mean usage [budgets, groups, actions].
+  const double* pooled_usage() const { return usage_.data(); }
+
+ private:
+  void pool(const double* law);
+  void evaluate(const double* logits, const double* multipliers);
+  void measure();
+  bool newton_direction(const double* multipliers);
+  void search_line(const double* logits, double* multipliers);
+  void solve_free(double ridge, double* sides);
+
+  const Rules rules_;
+  const Index size_;
+  std::vector<double> mass_, usage_, barred_, chances_, centred_, excess_, covariance_, direction_, trial_,
+      system_;
+  std::vector<char> is_free_;
+};
+
+}  // namespace mfrl

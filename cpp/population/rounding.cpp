@@ -1,0 +1,226 @@
+#include "population/rounding.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include "support/threads.hpp"
+
+namespace mfrl {
+namespace {
+
+constexpr double kWhole = 1e-9;
+constexpr Index kMostKinds = 256;
+
+// One agent changes its action: two entries of one state.
+struct Swap {
+  Index from, to;
+  double harm;  // How much further that takes the counts from the kernel.
+};
+
+class Rounder {
+ public:
+  Rounder(const Rules& rules, const double* units)
+      : rules_(rules),
+        units_(units),
+        wanted_(rules.pairs()),
+        parts_(rules.pairs()),
+        room_(rules.budgets),
+        order_(rules.states) {}
+
+  Rounded round(const Index* counts, const double* kernel, Stream stream, Index* out) {
+    stream_ = stream, out_ = out;
+    std::iota(order_.begin(), order_.end(), 0);
+    for (Index i = rules_.states - 1; i > 0; --i) std::swap(order_[i], order_[stream_.below(i + 1)]);
+    for (Index i = 0; i < rules_.pairs(); ++i) {
+      wanted_[i] = static_cast<double>(counts[i / rules_.actions]) * kernel[i];
+      out[i] = static_cast<Index>(wanted_[i]);
+      parts_[i] = wanted_[i] - static_cast<double>(out[i]);
+    }
+    for (Index kept = rules_.budgets; kept >= 0; --kept) round_parts(kept);
+    for (Index s = 0; s < rules_.states; ++s) settle(s, counts[s]);
+    return repair(static_cast<double>(std::reduce(counts, counts + rules_.states)));
+  }
+
+ private:
+  double change(Index budget, const Swap& swap) const {
+    return rules_.usage[budget * rules_.pairs() + swap.to] -
+           rules_.usage[budget * rules_.pairs() + swap.from];
+  }
+  bool is_open(Index entry) const { return parts_[entry] > kWhole && parts_[entry] < 1 - kWhole; }
+
+  // Dependent rounding. Among kept + 1 swaps of fractions, some mixture leaves the first `kept` budgets' use
+  // as it is. A random step along it, with mean 0, makes a fraction whole.
+  void round_parts(Index kept) {
+    for (Index done = 0;;) {
+      swaps_.clear();
+      for (Index i = done; i < rules_.states && std::ssize(swaps_) <= kept; ++i) {
+        Index first = -1;
+        for (Index entry = order_[i] * rules_.actions; entry < (order_[i] + 1) * rules_.actions; ++entry) {
+          if (!is_open(entry) || std::ssize(swaps_) > kept) continue;
+          first < 0 ? void(first = entry) : swaps_.push_back({first, entry, 0});
+        }
+        if (swaps_.empty()) done = i + 1;
+      }
+      if (std::ssize(swaps_) <= kept) return;
+      step_along(neutral_mixture(kept));
+    }
+  }
+
+  // By elimination on the swaps' changes, with a record of the mixture that each column has become.
+  const double* neutral_mixture(Index kept) {
+    const Index height = 2 * kept + 1;
+    columns_.assign((kept + 1) * height, 0.0);
+    for (Index i = 0;; ++i) {
+      double* column = &columns_[i * height];
+      for (Index j = 0; j < kept; ++j) column[j] = change(j, swaps_[i]);
+      column[kept + i] = 1;
+      const auto pivot = [&](const double* of) {
+        return std::max_element(of, of + kept, [](double a, double b) { return std::abs(a) < std::abs(b); }) -
+               of;
+      };
+      for (const double* earlier = columns_.data(); earlier < column; earlier += height) {
+        const Index at = pivot(earlier);
+        const double factor = column[at] / earlier[at];
+        for (Index j = 0; j < height; ++j) column[j] -= factor * earlier[j];
+      }
+      if (i == kept || std::abs(column[pivot(column)]) < 1e-12) return column + kept;
+    }
+  }
+
+  void step_along(const double* mixture) {
+    moved_.clear();
+    for (Index i = 0; i < std::ssize(swaps_); ++i) {
+      if (i == 0 || swaps_[i].from != swaps_[i - 1].from)
+        moved_.insert(moved_.begin(), {swaps_[i].from, 0.0});
+      moved_.front().second -= mixture[i];
+      moved_.emplace_back(swaps_[i].to, mixture[i]);
+    }
+    double forth = 1e300, back = 1e300;
+    for (const auto& [entry, speed] : moved_) {
+      if (speed == 0) continue;
+      forth = std::min(forth, (speed > 0 ? 1 - parts_[entry] : parts_[entry]) / std::abs(speed));
+      back = std::min(back, (speed > 0 ? parts_[entry] : 1 - parts_[entry]) / std::abs(speed));
+    }
+    const double length = stream_.uniform() * (forth + back) < back ? forth : -back;
+    for (const auto& [entry, speed] : moved_) parts_[entry] += length * speed;
+  }
+
+  // The fractions are now 0 or 1, up to rounding.
+  void settle(Index state, Index count) {
+    Index* row = out_ + state * rules_.actions;
+    for (Index a = 0; a < rules_.actions; ++a) count -= row[a] += parts_[state * rules_.actions + a] > 0.5;
+    const double* wanted = &wanted_[state * rules_.actions];
+    row[std::max_element(wanted, wanted + rules_.actions) - wanted] += count;
+  }
+
+  // Overspending counts before all that an exact budget leaves unspent.
+  double fault(const Swap* first = nullptr, const Swap* second = nullptr) const {
+    double sum = 0;
+    for (Index j = 0; j < rules_.budgets; ++j) {
+      const double room = room_[j] - (first ? change(j, *first) : 0) - (second ? change(j, *second) : 0);
+      if (room < -slack_) sum += 1e3 * (1 - room);
+      if (rules_.exact[j] && room > std::max(units_[j] - slack_, slack_)) sum += room;
+    }
+    return sum;
+  }
+
+  // The least harmful swap for each change in the budgets' use that one can make.
+  void list_swaps() {
+    swaps_.clear();
+    const auto off = [&](Index entry) { return static_cast<double>(out_[entry]) - wanted_[entry]; };
+    for (const Index s : order_) {
+      for (Index from = s * rules_.actions; from < (s + 1) * rules_.actions; ++from) {
+        for (Index to = s * rules_.actions; out_[from] > 0 && to < (s + 1) * rules_.actions; ++to) {
+          if (to == from || !rules_.allowed[to]) continue;
+          // An action that the kernel hardly takes comes last, in the order of its chances.
+          const double dislike = 0.01 * std::log((wanted_[from] + 1e-300) / (wanted_[to] + 1e-300));
+          const Swap swap{from, to, 1 + off(to) - off(from) + std::max(dislike, 0.0)};
+          const auto alike = std::ranges::find_if(swaps_, [&](const Swap& other) {
+            for (Index j = 0; j < rules_.budgets; ++j) {
+              if (std::abs(change(j, swap) - change(j, other)) > 1e-12) return false;
+            }
+            return true;
+          });
+          if (alike != swaps_.end() && swap.harm < alike->harm - kWhole) *alike = swap;
+          if (alike == swaps_.end() && std::ssize(swaps_) < kMostKinds) swaps_.push_back(swap);
+        }
+      }
+    }
+  }
+
+  void apply(const Swap& swap) {
+    --out_[swap.from], ++out_[swap.to];
+    for (Index j = 0; j < rules_.budgets; ++j) room_[j] -= change(j, swap);
+  }
+
+  // Makes the swap, or else the pair of them, that does most for the budgets at the least harm.
+  bool improve(double now) {
+    list_swaps();
+    const Swap *first = nullptr, *second = nullptr;
+    double least = now - slack_, harm = 0;
+    const auto offer = [&](const Swap& one, const Swap* other) {
+      const double after = fault(&one, other), total = one.harm + (other ? other->harm : 0);
+      if (after < least - slack_ || (first && after <= least + slack_ && total < harm))
+        first = &one, second = other, least = after, harm = total;
+    };
+    for (const Swap& one : swaps_) offer(one, nullptr);
+    const bool has_single = first != nullptr;
+    for (auto one = swaps_.begin(); !has_single && one != swaps_.end(); ++one) {
+      for (auto other = one; other != swaps_.end(); ++other) {
+        if (one->from != other->from || out_[one->from] > 1) offer(*one, &*other);
+      }
+    }
+    if (first) apply(*first);
+    if (second) apply(*second);
+    return first != nullptr;
+  }
+
+  Rounded repair(double agents) {
+    slack_ = kWhole + 1e-15 * agents;
+    for (Index j = 0; j < rules_.budgets; ++j) {
+      room_[j] = agents * rules_.limits[j];
+      for (Index i = 0; i < rules_.pairs(); ++i)
+        room_[j] -= static_cast<double>(out_[i]) * rules_.usage[j * rules_.pairs() + i];
+    }
+    for (int step = 0; step < 1000 && fault() > 0 && improve(fault());) ++step;
+    if (std::ranges::any_of(room_, [&](double room) { return room < -slack_; })) return Rounded::kOverspends;
+    return rules_.budgets == 1 && units_[0] > 0 && fault() > 0 ? Rounded::kMayComeNearer : Rounded::kKeeps;
+  }
+
+  const Rules rules_;
+  const double* units_;
+  std::vector<double> wanted_, parts_, room_, columns_;
+  std::vector<Index> order_;
+  std::vector<Swap> swaps_;
+  std::vector<std::pair<Index, double>> moved_;
+  Stream stream_{0};
+  Index* out_ = nullptr;
+  double slack_ = 0;
+};
+
+}  // namespace
+
+void round_counts(const Rules& rules, const double* units, const Index* counts, const double* kernels,
+                  Index batch, Key key, Index* out, Rounded* verdicts) {
+  parallel_for(batch, grain_for(32 * rules.pairs()), [&](Index begin, Index end) {
+    Rounder rounder(rules, units);
+    for (Index item = begin; item < end; ++item) {
+      verdicts[item] = rounder.round(counts + item * rules.states, kernels + item * rules.pairs(),
+                                     Stream(subkey(key, item)), out + item * rules.pairs());
+    }
+  });
+}
+
+void deal_actions(const Index* agent_states, Index agents, std::vector<Index> acting, Index actions, Key key,
+                  Index* out) {
+  Stream stream(key);
+  for (Index agent = 0; agent < agents; ++agent) {
+    Index* left = &acting[agent_states[agent] * actions];
+    Index draw = stream.below(std::reduce(left, left + actions)), action = 0;
+    while (draw >= left[action]) draw -= left[action++];
+    --left[out[agent] = action];
+  }
+}
+
+}  // namespace mfrl

@@ -1,0 +1,109 @@
+"""Finds a run's policy, and writes each agent's action beside it."""
+
+import itertools
+import re
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mfrl.evaluation.assign import assign_indices
+from mfrl.experiments.agents.roster import Roster
+from mfrl.experiments.config.source import InputError, spelling
+from mfrl.experiments.folder import SUMMARY, read_summary
+from mfrl.policies.base import Policy
+from mfrl.storage.solutions import load
+from mfrl.support.checks import suggest
+from mfrl.support.files import write_file
+from mfrl.support.seeds import stream
+
+
+class Request(NamedTuple):
+    step: int
+    regime: int | None
+    solver: str | None
+    column: str | None
+    encoding: str | None
+    seed: int
+    overwrite: bool
+
+
+def find_policy(run: Path, solver: str | None, n_agents: int) -> tuple[Policy, Path]:
+    """By default the cheapest, for the population nearest in size of those that the run has judged."""
+    path = run if run.is_file() else _pick_file(run, solver, n_agents)
+    try:
+        policy = getattr(load(path), "policy", None)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if not isinstance(policy, Policy):
+        raise InputError(f"{path} holds gains of an LQ problem, which has no actions to assign")
+    return policy, path
+
+
+def _pick_file(run: Path, solver: str | None, n_agents: int) -> Path:
+    if not (run / SUMMARY).is_file():
+        raise InputError(f"{run} is not the folder of a finished run, nor a saved solution")
+    summary = read_summary(run)
+    files = {label: run / Path(name).name for label, name in summary.get("files", {}).items()}
+    files = files or {path.stem: path for path in sorted(run.glob("*.npz")) if "." not in path.stem}
+    if solver is not None:
+        if not (named := [path for label, path in files.items() if spelling(label) == spelling(solver)]):
+            raise InputError(f"--solver {solver}: the run has no such saved policy. {suggest(solver, files)}")
+        return named[0]
+    if not files:
+        raise InputError(f"{run} has no saved policy; a rule of your own goes to mfrl.assign in Python")
+    size = min(
+        {row["n_agents"] or np.inf for row in summary["results"]},
+        key=lambda size: (abs(np.log(size / max(n_agents, 1))), size),
+    )
+    rows = [
+        row for row in summary["results"] if (row["n_agents"] or np.inf) == size and row["cost"] is not None
+    ]
+    # A plan or an equilibrium holds from its own start alone, so feedback comes first.
+    ranks = {
+        label: (
+            label in summary.get("open_loop", ()),
+            sum(row["cost"] for row in rows if row["solver"] == label),
+        )
+        for label in files
+    }
+    return files[min(ranks, key=ranks.__getitem__)]
+
+
+def assign_file(run: Path, agents: Path, out: Path | None, request: Request) -> str:
+    """Returns a line that says what was done."""
+    step, regime, solver, column, encoding, seed, overwrite = request
+    spec = find_policy(run, solver, 1)[0].spec
+    roster = Roster(agents, spec, column, encoding)
+    policy, source = find_policy(run, solver, len(roster.states))
+    try:
+        actions = assign_indices(policy.spec, policy, roster.states, step, regime, stream(seed, step))
+    except ValueError as error:
+        raise InputError(re.sub(r"^t ", "--step ", re.sub(r"^regime ", "--regime ", str(error)))) from None
+    content = roster.with_column(spec.actions, actions)
+    if out == Path("-"):
+        sys.stdout.buffer.write(content)
+    else:
+        write_file(out := _free_path(agents, out, overwrite), content)
+    counts = ", ".join(
+        f"{count:,} {name}" for name, count in zip(spec.actions, np.bincount(actions), strict=False) if count
+    )
+    return (
+        f"{len(actions):,} agents, by {source.name} at step {step}: {counts or 'none'}."
+        + f" Wrote {out}" * (out != Path("-"))
+    )
+
+
+def _free_path(agents: Path, out: Path | None, overwrite: bool) -> Path:
+    if out is None:
+        names = (
+            f"{agents.stem}-actions{f'-{number}' * (number > 1)}{agents.suffix}"
+            for number in itertools.count(1)
+        )
+        return next(path for path in map(agents.with_name, names) if not path.exists())
+    if out.exists() and out.samefile(agents):
+        raise InputError(f"--out {out} is the list of agents itself, which is never overwritten")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists already; pass --overwrite to replace it")
+    return out

@@ -1,0 +1,121 @@
+"""The rows of a finite problem, from one start."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mfrl.evaluation.constant import best_constant_control, searches_every_control
+from mfrl.evaluation.evaluate import Estimate, evaluate
+from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.verdict.row import Row, Solutions, benchmark_for, planner_of, solution_for
+from mfrl.problems.base import FiniteProblem
+from mfrl.problems.budgets import BudgetWarning
+from mfrl.problems.dynamics import dynamics_of
+from mfrl.support.seeds import draw_key, stream
+
+_DISAGREEMENT = 0.05
+_NEGLIGIBLE_TAIL = 1e-3
+
+
+class StartJudge:
+    def __init__(
+        self, experiment: Experiment, problem: FiniteProblem, solutions: Solutions, index: int
+    ) -> None:
+        self._experiment, self._problem, self._solutions, self._index = experiment, problem, solutions, index
+        self._config, self._start = experiment.config, experiment.starts[index]
+        self._steps = dynamics_of(problem).run_length(self._config.evaluate.horizon)
+
+    def rows(self, tick: Callable[[int], object]) -> list[Row]:
+        rows, control = [], None
+        for n_agents in (None, *self._config.evaluate.n_agents):
+            dynamics = dynamics_of(self._problem, n_agents, self._config.evaluate.assignment)
+            if control is None or searches_every_control(dynamics):  # A local search is too slow to repeat.
+                key = draw_key(stream(self._config.seed, 2, self._index))
+                control = best_constant_control(dynamics, self._start, self._steps, key)
+            with warnings.catch_warnings(
+                action="ignore", category=BudgetWarning
+            ):  # It is meant to be cut back.
+                constant = self.true_cost(control, n_agents).mean
+            tick(1)
+            benchmark = self._benchmark() if n_agents is None else None
+            for solver in self._experiment.solvers:
+                solution = solution_for(solver, self._solutions, self._index)
+                with warnings.catch_warnings(record=True) as cuts:
+                    truth = self.true_cost(solution.policy, n_agents)
+                for each in cuts:
+                    warnings.warn(f"{solver.label}: {each.message}", stacklevel=1)
+                extras = self._own_estimate(solution, truth) if n_agents is None else {}
+                rows.append(
+                    Row(
+                        solver.label,
+                        self._start.tolist(),
+                        n_agents,
+                        truth.mean,
+                        truth.stderr,
+                        constant,
+                        benchmark,
+                        **extras,
+                    )
+                )
+                tick(1)
+        return rows
+
+    def true_cost(
+        self,
+        policy: Any,
+        n_agents: int | None = None,
+        on: FiniteProblem | None = None,
+        horizon: int | None = None,
+    ) -> Estimate:
+        section = self._config.evaluate
+        return evaluate(
+            on or self._problem,
+            policy,
+            self._start,
+            horizon=horizon or self._steps,
+            episodes=section.episodes,
+            n_agents=n_agents,
+            assignment=section.assignment,
+            seed=stream(
+                self._config.seed, 1, self._index
+            ),  # The same noise for every policy, and none that trained it.
+            progress=False,
+        )
+
+    def _benchmark(self) -> float | None:
+        plan, planner = (
+            benchmark_for(self._experiment, self._solutions, self._index),
+            planner_of(self._experiment),
+        )
+        if plan is None or planner is None:
+            return None
+        return (
+            float(plan.cost)
+            if len(plan.kernels) == self._steps
+            else self.true_cost(plan.policy, on=planner.calls[0].args[0]).mean
+        )
+
+    def _own_estimate(self, solution: Any, truth: Estimate) -> dict[str, Any]:
+        if not hasattr(solution, "value"):
+            return {}
+        problem, steps, size = self._problem, self._steps, len(self._start)
+        discount, estimate = getattr(solution, "discount", problem.discount), solution.value(self._start)
+        if discount != problem.discount or (steps != problem.horizon and discount**steps > _NEGLIGIBLE_TAIL):
+            alike = copy.copy(problem)
+            alike.discount = discount
+            length = problem.horizon or 1 + int(math.log(_NEGLIGIBLE_TAIL) / math.log(max(discount, 0.1)))
+            truth = self.true_cost(solution.policy, on=alike, horizon=length)
+        # Where the cost happens to be near 0, it is no measure of the error.
+        scale = max(
+            abs(estimate), abs(truth.mean), 0.02 * np.abs(solution.value(np.eye(min(size, 16), size))).mean()
+        )
+        return {
+            "estimate": estimate,
+            "estimate_truth": truth.mean,
+            "estimate_discount": discount,
+            "disagrees": bool(abs(estimate - truth.mean) > _DISAGREEMENT * scale + 3 * truth.stderr),
+        }

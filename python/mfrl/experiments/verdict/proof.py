@@ -1,0 +1,66 @@
+"""Proven gaps for the rows of a convex model."""
+
+import math
+import warnings
+from dataclasses import replace
+
+from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.verdict.row import Row, Solutions, solution_for
+from mfrl.problems.budgets import BudgetWarning
+from mfrl.problems.dynamics import mean_field_of
+from mfrl.problems.finite import FiniteModel
+from mfrl.solvers.planning.bound import bound
+from mfrl.solvers.planning.convexity import claims_convexity, failing_chord
+from mfrl.support.seeds import stream
+
+_SIGMAS = 3
+
+
+def why_no_proof(experiment: Experiment) -> str | None:
+    if experiment.config.evaluate.bound is False:
+        return "No gap is proven, as the config has evaluate.bound = false."
+    if not isinstance(experiment.problem, FiniteModel):
+        return "No gap is proven, as that needs a FiniteModel."
+    model = mean_field_of(experiment.problem, "")
+    if claims_convexity(model):
+        return None
+    try:
+        fault = failing_chord(model)
+    except ValueError:  # A model need not be sound at laws that it never reaches.
+        fault = "it fails at some laws"
+    if fault is None:
+        return "The model passes a test of convexity. Claiming it with convex=True would give each cost a proven gap."
+    cause = (
+        "its moves depend on the law" if "depend on the law" in fault else "its cost failed a test of that"
+    )
+    return f"No gap is proven, as the model is not convex: {cause}."
+
+
+def with_gaps(experiment: Experiment, solutions: Solutions, index: int, rows: list[Row]) -> list[Row]:
+    """For the rows of one start. The cheapest policy gives the bound, which then holds for all.
+
+    It holds for N agents too: their mean flow is open to the mean field, and by convexity costs no more than they do.
+    """
+    model, config = experiment.problem, experiment.config
+    assert isinstance(model, FiniteModel)
+    best = min((row for row in rows if row.n_agents is None), key=lambda row: row.cost or 0.0)
+    solver = next(each for each in experiment.solvers if each.label == best.solver)
+    policy, seed = solution_for(solver, solutions, index).policy, stream(config.seed, 4, index)
+    with warnings.catch_warnings(action="ignore", category=BudgetWarning):  # The row has said so.
+        found = bound(
+            model,
+            policy,
+            experiment.starts[index],
+            horizon=config.evaluate.horizon,
+            seed=seed,
+            progress=False,
+        )
+
+    def proven(row: Row) -> Row:
+        if row.cost is None or (row.n_agents and any(budget.exact for budget in model.budgets)):
+            return row  # Whole agents may fall short of an exact budget, which the mean field may not.
+        gap = row.cost - found.lower + _SIGMAS * math.hypot(row.stderr, found.lower_stderr)
+        gap = found.gap + _SIGMAS * found.stderr if row is best and model.common_noise else gap
+        return replace(row, lower=found.lower - _SIGMAS * found.lower_stderr, gap=max(gap, 0.0))
+
+    return [proven(row) for row in rows]

@@ -1,0 +1,98 @@
+"""The contents of summary.json, but for the notes."""
+
+import warnings
+from dataclasses import asdict, replace
+from typing import Any
+
+from mfrl.evaluation.constant import searches_every_control
+from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.verdict.finite import StartJudge
+from mfrl.experiments.verdict.lq import lq_row
+from mfrl.experiments.verdict.proof import why_no_proof, with_gaps
+from mfrl.experiments.verdict.row import Row, Solutions, planner_of, solution_for
+from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
+from mfrl.problems.finite import FiniteModel
+from mfrl.problems.lq.model import LQModel
+from mfrl.problems.particles import ParticleModel
+from mfrl.support.progress import progress_bar
+
+
+def judge(experiment: Experiment, solutions: Solutions, progress: bool | None) -> dict[str, Any]:
+    problem, section, extras = experiment.problem, experiment.config.evaluate, dict[str, Any]()
+    if isinstance(problem, FiniteProblem):
+        extras["no_proof"] = why_no_proof(experiment)
+        rows = _finite_rows(experiment, problem, solutions, extras["no_proof"] is None, progress)
+        extras["games"] = _games(experiment, solutions, rows)
+        extras["selfish"] = [solver.label for solver in experiment.solvers if solver.method == "equilibrium"]
+        planner = planner_of(experiment)
+        names = {
+            "constant": "best constant" + ("" if searches_every_control(dynamics_of(problem)) else " found"),
+            "benchmark": "benchmark" + (" without noise" if planner and planner.ignores_noise else ""),
+        }
+    else:
+        cases = [(solver, n) for solver in experiment.solvers for n in (None, *section.n_agents)]
+        rows = [lq_row(experiment, problem, solver, solutions[solver.label], n) for solver, n in cases]
+        names = {
+            "constant": "no control",
+            "benchmark": "Riccati gains" if section.horizon else "exact optimum",
+        }
+    names["population"] = "mean field" if isinstance(problem, FiniteModel | LQModel) else "as simulated"
+    if isinstance(problem, ParticleModel):
+        names["population"] = f"{problem.n_particles:,} particles"
+    firsts = {
+        solver.label: solutions[solver.label][0] for solver in experiment.solvers if solver.method == "solve"
+    }
+    extras["picked"] = {label: f"{found.method}: {found!r}" for label, found in firsts.items()}
+    return {
+        "title": experiment.config.report.title,
+        "names": names,
+        "results": [*map(asdict, rows)],
+        **extras,
+    }
+
+
+def _finite_rows(
+    experiment: Experiment,
+    problem: FiniteProblem,
+    solutions: Solutions,
+    is_convex: bool,
+    progress: bool | None,
+) -> list[Row]:
+    starts, populations, rows = len(experiment.starts), 1 + len(experiment.config.evaluate.n_agents), []
+    with progress_bar(
+        progress, "true costs", starts * (populations * (1 + len(solutions)) + is_convex)
+    ) as tick:
+        for index in range(starts):
+            found = StartJudge(experiment, problem, solutions, index).rows(tick)
+            try:
+                rows += with_gaps(experiment, solutions, index, found) if is_convex else found
+            except ValueError as error:  # A false claim must not cost the user the run.
+                warnings.warn(str(error), stacklevel=1)
+                rows, is_convex = [replace(row, lower=None, gap=None) for row in rows] + found, False
+            tick(is_convex)
+    return sorted(rows, key=lambda row: list(solutions).index(row.solver))
+
+
+def _games(experiment: Experiment, solutions: Solutions, rows: list[Row]) -> list[dict[str, Any]]:
+    """For each start, what selfish agents cost beside the plan."""
+    solvers = planner_of(experiment, "equilibrium"), planner_of(experiment)
+    if solvers[0] is None or solvers[1] is None:
+        return []
+    costs = (
+        [row.cost for row in rows if row.solver == each.label and row.n_agents is None]
+        for each in solvers
+        if each
+    )
+    games = []
+    for index, (selfish, best) in enumerate(zip(*costs, strict=True)):
+        game = {
+            "start": experiment.starts[index].tolist(),
+            "equilibrium": selfish,
+            "optimum": best,
+            "saving": selfish - best,
+        }
+        game["ratio"] = selfish / best if min(selfish, best) > 0 else None
+        game["converged"] = all(solution_for(each, solutions, index).converged for each in solvers if each)
+        games.append(game)
+    return games

@@ -1,0 +1,126 @@
+"""One call for any problem: it picks a solver, and that solver's sizes."""
+
+import copy
+import math
+import sys
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from mfrl.evaluation.rollout import discounted_costs
+from mfrl.policies.actor import PolicyLike, as_actor
+from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import Dynamics, ModelDynamics, dynamics_of, mean_field_of
+from mfrl.problems.finite import FiniteModel
+from mfrl.problems.lq.model import LQModel, LQSimulator, system_of
+from mfrl.problems.particles import ParticleModel
+from mfrl.problems.population import model_of
+from mfrl.solvers.dry_run import arguments_checked
+from mfrl.solvers.loop import Callback, History, checkpointing
+from mfrl.solvers.lq.policy_gradient import policy_gradient
+from mfrl.solvers.neural.backprop import backprop
+from mfrl.solvers.neural.ddpg import ddpg
+from mfrl.solvers.tabular.refinement import refine, table_fits
+from mfrl.solvers.tabular.solution import TableSolution
+from mfrl.solvers.tabular.value_iteration import value_iteration
+from mfrl.support.checks import as_count, require_function
+from mfrl.support.progress import is_watched
+from mfrl.support.seeds import Seed, draw_key, stream
+
+_JUDGING_PATHS, _LONGEST_JUDGING = 128, 2000
+# Seconds on one core of a 2 GHz Xeon. They size the work; no clock is read.
+_DDPG_SECONDS, _PER_UPDATE, _PER_ENTRY, _PER_PARTICLE, _PER_CALL = 50, 7e-4, 8e-6, 6e-8, 3e-5
+
+
+def solve(
+    problem: FiniteProblem | LQModel | LQSimulator,
+    *,
+    n_agents: int | None = None,
+    seed: Seed = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Picks a solver and its sizes, to take about a minute. The result is that solver's, with its `.method`.
+
+    A `FiniteModel` gets a feedback policy: from `value_iteration` if a table fits, refined until the true cost from
+    `starts` stops falling, and else from `backprop`. Black boxes and particles get `ddpg`, an `LQModel` its Riccati
+    gains, and an `LQSimulator` `policy_gradient`. The choices depend on the problem and the seed alone.
+
+    Args:
+        n_agents: the number of real agents that the policy is for. None is the mean field.
+    """
+    key = draw_key(seed)
+    if callback is not None:
+        require_function("callback", callback)
+    options: dict[str, Any] = {"callback": callback, "progress": progress}
+    found: Any
+    if isinstance(problem, LQModel):
+        system_of(problem).halves(n_agents)  # The gains suit any number, so it is only checked.
+        arguments_checked()
+        method, found = "riccati", problem.solve()
+    elif isinstance(problem, LQSimulator):
+        method, found = "policy_gradient", policy_gradient(problem, n_agents=n_agents, seed=key, **options)
+    elif isinstance(dynamics := dynamics_of(problem, n_agents), ModelDynamics):
+        arguments_checked()
+        method, found = _solve_model(model_of(problem), dynamics, key, options)
+    else:
+        method, found = "ddpg", _learn(problem, dynamics, n_agents, key, options)
+    if is_watched() if progress is None else progress:
+        print(f"solve picked {method}: {found!r}", file=sys.stderr)
+    return replace(found, method=method)
+
+
+def _solve_model(model: Any, dynamics: ModelDynamics, key: int, options: dict[str, Any]) -> tuple[str, Any]:
+    trained_on = model if dynamics.n_agents is None else model.population(dynamics.n_agents)
+    if not table_fits(dynamics):
+        return "backprop", backprop(trained_on, seed=key, **options)
+    table, has_settled = _refined_table(model, key, options)
+    if has_settled and dynamics.n_agents is None:
+        return "value_iteration", table
+    # A table is for the mean field, and its controls may be too coarse.
+    network = backprop(trained_on, seed=key, **options)
+    if _true_cost(dynamics, network.policy, key, 8) < _true_cost(dynamics, table.policy, key, 8):
+        return "backprop", network
+    return "value_iteration", table
+
+
+def _refined_table(model: FiniteModel, key: int, options: dict[str, Any]) -> tuple[TableSolution, bool]:
+    dynamics = mean_field_of(model, "")
+
+    def tabulated(resolution: int, action_resolution: int) -> TableSolution:
+        # The true cost judges these tables, so a tolerance that rounding defeats is of no concern.
+        with checkpointing(None), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "value_iteration stopped short")
+            return value_iteration(
+                model, resolution, action_resolution=action_resolution, tol=tol, progress=options["progress"]
+            )
+
+    def cost_of(table: TableSolution) -> float:
+        return _true_cost(dynamics, table.policy, key)
+
+    uniform = _true_cost(dynamics, dynamics.spec.uniform_kernel, key)
+    tol = 1e-8 * min(1, abs(uniform) or 1)
+    return refine(dynamics, tabulated, cost_of, uniform, History(options["callback"]))
+
+
+def _true_cost(dynamics: Dynamics, policy: PolicyLike, key: int, effort: int = 1) -> float:
+    """The mean over the starts, on the same noise for every policy."""
+    steps = dynamics.horizon or min(_LONGEST_JUDGING, math.ceil(10 * dynamics.lookahead()))
+    starts = dynamics.starts.repeat(
+        1 + effort * _JUDGING_PATHS * dynamics.is_random // len(dynamics.starts), axis=0
+    )
+    actor = as_actor(policy, dynamics.spec, steps)
+    return float(discounted_costs(dynamics, actor, starts, steps, draw_key(stream(key, 0))).mean())
+
+
+def _learn(problem: Any, dynamics: Dynamics, n_agents: int | None, key: int, options: dict[str, Any]) -> Any:
+    seconds, steps = (
+        _PER_UPDATE + _PER_ENTRY * dynamics.spec.mask.size,
+        3 * min(64, 1 + dynamics.batch_size // 8) / 8,
+    )
+    if isinstance(problem, ParticleModel):
+        problem = copy.copy(problem)
+        problem.n_particles = as_count("n_agents", n_agents or problem.n_particles)
+        seconds += 3 * steps * _PER_PARTICLE * problem.n_particles
+    seconds += 3 * steps * _PER_CALL * (not problem.batched)
+    return ddpg(problem, updates=max(500, int(_DDPG_SECONDS / seconds)), hidden=(64, 64), seed=key, **options)
