@@ -8,10 +8,15 @@ import numpy as np
 
 import mfrl
 from mfrl.storage.archive import FORMAT_VERSION
-from reference import random_model
+from reference import random_model, rebuilt
 
 SAVED = Path(__file__).with_name("saved")
 LAW = [0.2, 0.35, 0.45]
+RULES = {
+    "allowed": [[1, 0, 1], [1, 1, 1], [1, 0, 1]],
+    "observed": [0, 1, 0],
+    "budgets": [mfrl.Budget([0, 1, 2], 0.3)],
+}
 _SOLVE = {
     "table": lambda: mfrl.value_iteration(mfrl.models.epidemic(), 4, action_resolution=2),
     "table_timed": lambda: mfrl.q_learning(
@@ -24,6 +29,11 @@ _SOLVE = {
         random_model(), updates=60, hidden=[4], variant="published", seed=0
     ),
     "open_loop": lambda: mfrl.pontryagin(random_model(), LAW, 3),
+    "feedback": lambda: mfrl.backprop(
+        rebuilt(random_model(3, 3, noise="markov", horizon=2), **RULES), updates=30, hidden=[4], seed=0
+    ),
+    "budgeted_plan": lambda: mfrl.pontryagin(rebuilt(random_model(3, 3), **RULES), LAW, 3),
+    "equilibrium": lambda: mfrl.equilibrium(random_model(), LAW, 3),
     "gains": lambda: mfrl.policy_gradient(mfrl.models.scalar_lq(), iterations=5, seed=0),
     "lq": lambda: mfrl.LQModel(np.eye(2), [[1], [0.5]], 1, 1, discount=0.5, A_bar=0.1, noise_cov=1).solve(),
 }
@@ -45,13 +55,16 @@ def behaviour(found):
         "laws",
         "adjoint",
         "converged",
+        "tolls",
+        "prices",
+        "exploitability",
         "discount",
         "K",
         "L",
         "P_deviation",
         "P_mean",
     )
-    seen = {name: getattr(found, name) for name in names if hasattr(found, name)}
+    seen = {name: getattr(found, name) for name in names if getattr(found, name, None) is not None}
     seen |= {f"history.{name}": column for name, column in getattr(found, "history", {}).items()}
     for name in ("policy", "value"):
         if hasattr(found, name):

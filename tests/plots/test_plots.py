@@ -74,3 +74,23 @@ def test_names_stay_text(ax):
 def test_a_policy_is_shown_where_its_state_holds_agents(ax):
     plots.simplex_policy(mfrl.value_iteration(mfrl.models.cybersecurity(), 4).policy, "US", "keep", ax=ax)
     assert [text.get_text() for text in ax.texts] == ["DI", "DS", "US"]
+
+
+def test_a_schedule_shows_small_shares_and_hides_empty_states(ax):
+    model = mfrl.models.age_epidemic(3, horizon=5)
+    paths = mfrl.simulate(model, np.eye(3)[[0, 0, 2, 0] * 3], model.starts[0], horizon=5)
+    assert plots.schedule(paths, ax=ax) is ax and ax.get_yscale() == "log"
+    np.testing.assert_allclose(ax.lines[2].get_ydata(), paths.laws[0, :, 2::4].sum(axis=1))
+    picture = ax.figure.axes[1].images[0].get_array()  # Its rows go by age, then by stage.
+    assert (picture[3::4, 0] == 1).all() and (picture[2, 1] != picture[0, 1]).any()
+
+
+def test_a_map_shows_the_law_and_where_agents_go(ax):
+    model = mfrl.models.crowd(4)
+    paths = mfrl.simulate(model, np.eye(5)[4 * model.allowed[:, 4]], model.starts[0], horizon=3)
+    plots.map(paths, [0, 2], ax=ax)
+    np.testing.assert_allclose(ax.figure.axes[1].images[0].get_array(), paths.laws[0, 2].reshape(4, 4))
+    arrows = ax.collections[0]
+    assert (arrows.X == 0).all() and len(arrows.X) == 4 and (arrows.U > 0).all() and not arrows.V.any()
+    with pytest.raises(ValueError, match="two axes"):
+        plots.map(solution("open_loop"), 0, ax=ax)

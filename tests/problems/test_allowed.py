@@ -42,6 +42,7 @@ SOLVERS = {
     "q_learning, box": lambda model: mfrl.q_learning(boxed(model), 2, iterations=100, seed=0),
     "ddpg": lambda model: mfrl.ddpg(model, **SMALL),
     "ddpg, published": lambda model: mfrl.ddpg(boxed(model), variant="published", **SMALL),
+    "backprop": lambda model: mfrl.backprop(model.population(30), updates=50, seed=0),
     "pontryagin": lambda model: mfrl.pontryagin(model, START, 6),
 }
 

@@ -33,9 +33,11 @@ def test_any_table_round_trips(tmp_path_factory, n_states, n_actions, noise, hor
     assert (loaded.value(laws) == found.value(laws)).all()
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("folder", sorted(SAVED.glob("format-*")), ids=lambda folder: folder.name)
-def test_files_of_every_released_format_open(folder, kind):
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("format-*/*.npz")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_files_of_every_released_format_open(path):
+    folder, kind = path.parent, path.stem
     found = behaviour(mfrl.load(folder / f"{kind}.npz"))
     for name, expected in json.loads((folder / "expected.json").read_text())[kind].items():
         np.testing.assert_allclose(found[name], expected, rtol=1e-5, atol=1e-6, err_msg=name)

@@ -103,7 +103,7 @@ def _safe_row(excess: Floats, exact: Bools, allowed: Bools) -> Floats | None:
     equal = excess[exact].reshape(-1, len(allowed))
     upper = np.concatenate([excess.reshape(-1, len(allowed)), -equal])
     if (pure := np.flatnonzero(allowed & (upper.max(axis=0) <= _SLACK))).size:
-        return np.eye(1, len(allowed), pure[0])[0]
+        return np.asarray(np.arange(len(allowed)) == pure[0], float)
     from scipy.optimize import linprog
 
     bounds = [(0, int(each)) for each in allowed]
@@ -111,7 +111,10 @@ def _safe_row(excess: Floats, exact: Bools, allowed: Bools) -> Floats | None:
     row = linprog(
         0 * upper[0], upper, np.zeros(len(upper)), np.ones((1, len(allowed))), 1, bounds, options=options
     ).x
-    return None if row is None or (upper @ row).max() > _SLACK else np.asarray(np.maximum(row, 0))
+    if row is None or (upper @ row).max() > _SLACK:
+        return None
+    chances: Floats = np.maximum(row, 0)
+    return chances
 
 
 def _refusal(

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class Roster:
         self._path, data = path, path.read_bytes()
         self._encoding, text = self._decoded(data, encoding)
         lines = io.StringIO(text, newline="").readlines()
-        wanted = [
+        wanted: list[Any] = [
             [(column or "state", spec.states)],
             *([list(spec.axes)] if spec.axes and not column else []),
         ]

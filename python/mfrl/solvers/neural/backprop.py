@@ -27,7 +27,7 @@ from mfrl.support.errors import DivergenceError
 from mfrl.support.seeds import Seed, draw_key, stream
 
 _ROWS = 16
-_RATE, _WARM_UP = 1e-2, 50
+_RATE, _WARM_UP = 1.5e-2, 50
 _RATE_BY_REGIME, _RATE_BY_TIME = 10, 1  # Times the network's.
 _REVIVAL, _RARE, _REVIVAL_ENDS = 0.1, 0.01, 0.5
 _CLIP = 2  # Times the gradient's running length.

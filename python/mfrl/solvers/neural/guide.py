@@ -8,7 +8,7 @@ from mfrl.problems.dynamics import ModelDynamics
 from mfrl.problems.flows import MeanField
 from mfrl.problems.noise import IIDNoise, MarkovNoise
 from mfrl.solvers.planning.prices import PricedPasses, new_passes, new_search
-from mfrl.support.checks import Floats
+from mfrl.support.checks import Floats, Ints
 
 _TOL, _PLAN_ENTRIES = 1e-4, 1.5e8
 _SOFT_DEPTH = 3.0
@@ -37,7 +37,7 @@ def find_guide(model: ModelDynamics, steps: int) -> Guide | None:
         passes.kernels[:, 0].take(spec.leaders, axis=1),
         search.descent.group_masses()[:, :, None],
     )
-    discounts: Floats = passes.discounts[:-1, None, None]
+    discounts = np.asarray(passes.discounts[:-1, None, None], float)
     weights = discounts * masses + 1e-300
 
     def averaged(rows: Floats, weights: Floats) -> Floats:
@@ -64,5 +64,6 @@ def _likely_noise(model: ModelDynamics, steps: int) -> Floats | None:
         chances = [np.eye(len(noise.values))[noise.initial]]
         while len(chances) < steps:
             chances.append(chances[-1] @ noise.matrix)
-        return noise.values.take(np.argmax(chances, axis=1)[:, None], axis=0)
+        likeliest: Ints = np.argmax(chances, axis=1)
+        return noise.values[likeliest[:, None]]
     return noise.values[np.full((steps, 1), noise.probs.argmax())] if isinstance(noise, IIDNoise) else None

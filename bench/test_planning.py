@@ -1,0 +1,165 @@
+"""Large models, from model to answer, beside general solvers; and an update through the model, beside PyTorch."""
+
+import time
+
+import numpy as np
+import pytest
+
+import mfrl
+from mfrl.models import age_epidemic, crowd, fleet
+from mfrl.policies.neural import cues
+from mfrl.problems.dynamics import dynamics_of
+from mfrl.solvers.neural.sizes import pick_sizes
+from mfrl.solvers.neural.unrolled import Unrolled
+from mfrl.solvers.planning.passes import Passes
+from peers import planning, unrolled
+from scaling import peak_memory
+
+ACCURACY = 1e-4
+# Each side gets the loosest of these tolerances at which it ends within the accuracy.
+TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-7)
+PLANS = {
+    "crowd(20)": (
+        lambda: crowd(20),
+        None,
+        40.915210,
+        "CVXPY + Clarabel",
+        lambda tol: planning.crowd(20, tol),
+        20,
+    ),
+    "fleet(10)": (
+        lambda: fleet(10, False),
+        100,
+        -7.031972,
+        "CVXPY + Clarabel",
+        lambda tol: planning.fleet(10, tol),
+        20,
+    ),
+    "age_epidemic(16)": (
+        age_epidemic,
+        None,
+        0.88010,
+        "CasADi + IPOPT",
+        lambda tol: planning.age_epidemic(16, tol),
+        20,
+    ),
+    "age_epidemic(3)": (
+        lambda: age_epidemic(3),
+        None,
+        0.90294,
+        "CasADi + IPOPT",
+        lambda tol: planning.age_epidemic(3, tol),
+        1,
+    ),
+}
+
+
+def time_to_accuracy(solve, best, tolerances):
+    for tol in tolerances:
+        times = []
+        while len(times) < 3 and sum(times) < 3:
+            began = time.perf_counter()
+            cost = solve(tol)
+            times.append(time.perf_counter() - began)
+            if abs(cost / best - 1) > ACCURACY:
+                break
+        else:
+            return min(times)
+    raise AssertionError(f"it ends at {cost}, and the best is {best}")
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_plan(note, name):
+    build, horizon, best, peer, theirs, aim = PLANS[name]
+
+    def ours(tol):
+        model = build()
+        return mfrl.pontryagin(model, model.starts[0], horizon, tol=tol).cost
+
+    for who, solve, tolerances in (("mfrl", ours, TOLERANCES), (peer, theirs, TOLERANCES[3::2])):
+        note(f"Plan `{name}` to 1e-4", who, time_to_accuracy(solve, best, tolerances), ("ratio", aim))
+
+
+@pytest.mark.filterwarnings("ignore:pontryagin did not converge")
+@pytest.mark.parametrize("name", [*PLANS, "crowd(40)"])
+def test_plan_on_defaults(note, name, monkeypatch, capsys):
+    build, horizon, best = PLANS[name][:3] if name in PLANS else (lambda: crowd(40), None, 84.5153)
+    model, inside, passes = build(), [], []
+
+    def timed(function):
+        def call(*given):
+            began = time.perf_counter()
+            result = function(*given)
+            inside.append(time.perf_counter() - began)
+            return result
+
+        return call
+
+    model.cost, model.transition = (
+        timed(model.cost),
+        timed(model.transition) if callable(model.transition) else model.transition,
+    )
+    monkeypatch.setattr(
+        Passes, "backward", lambda self, inner=Passes.backward: passes.append(1) or inner(self)
+    )
+    began = time.perf_counter()
+    plan = mfrl.pontryagin(model, model.starts[0], horizon)
+    seconds = time.perf_counter() - began
+    entries = len(plan.kernels) * model.successors.size
+    with capsys.disabled():
+        print(
+            f" {name}: {plan.cost / best - 1:.0e} off in {seconds:.2f} s, converged={plan.converged}; "
+            f"{len(passes)} passes of {1e9 * seconds / len(passes) / entries:.0f} ns per T·S·A·K, "
+            f"{sum(inside) / seconds:.0%} in the model's functions"
+        )
+    assert abs(plan.cost / best - 1) < ACCURACY
+    if name == "crowd(40)":
+        note("Plan `crowd(40)` on defaults", "mfrl", seconds, ("seconds", 35))
+
+
+def test_memory(note):
+    code = "model = mfrl.models.crowd(40); mfrl.pontryagin(model, model.starts[0], iterations=1, tol=1e-2)"
+    note("Peak memory, plan `crowd(40)`", "mfrl", peak_memory(code), ("growth", 1))
+    note("Peak memory, plan `crowd(40)`", "a gigabyte", 10**9, None)
+
+
+@pytest.mark.parametrize("who", ["mfrl", "PyTorch"])
+@pytest.mark.parametrize(
+    ("name", "model", "step"),
+    [
+        ("fleet(5)", fleet(5), unrolled.fleet_step),
+        ("age_epidemic(3)", age_epidemic(3, True), unrolled.epidemic_step),
+    ],
+)
+def test_update(benchmark, note, who, name, model, step):
+    dynamics = dynamics_of(model)
+    sizes = pick_sizes(dynamics, (64, 64))
+    ours = Unrolled(dynamics, sizes.steps, sizes.batch, (64, 64))
+    ours.parameters[...], ours.senses[...] = (
+        0.1 * np.random.default_rng(0).normal(size=ours.ends[-1]),
+        [[0.04], [-3], [1]],
+    )
+
+    def update():
+        ours.forward(model.starts.repeat(sizes.batch, axis=0), np.random.default_rng(0))
+        ours.backward(1.0)
+        ours.controller.adam_step(0, ours.ends[-1], 0, 1)
+        return ours.gradient[: ours.ends[1]].copy()
+
+    expected, regimes = update(), ours._regimes
+    seen = cues(dynamics.spec, np.indices(regimes.shape)[0], regimes)
+    found = benchmark(
+        update if who == "mfrl" else unrolled.trainer(model, step(model), ours.weights, seen, regimes)
+    )
+    np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())
+    note(f"Update of `backprop`, `{name}`", who, benchmark.stats["min"], ("ratio", 5))
+
+
+def test_a_million_agents(benchmark, note):
+    model = mfrl.models.clinic()
+    policy, states = (
+        mfrl.backprop(model, updates=5, seed=0).policy,
+        np.random.default_rng(0).integers(6, size=10**6),
+    )
+    assert benchmark(mfrl.assign, model, policy, states).sum() == 200_000
+    note("`assign`, a million agents", "mfrl", benchmark.stats["min"], ("seconds", 1))
