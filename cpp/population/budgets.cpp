@@ -8,7 +8,7 @@
 namespace mfrl {
 namespace {
 
-constexpr double kSettled = 1e-14, kSlack = 1e-12;
+constexpr double kSettled = 1e-13, kSlack = 1e-12;
 constexpr double kTrace = 1e-12;  // The chance that lets a pure kernel give way.
 constexpr int kMostSteps = 200;
 
@@ -37,7 +37,8 @@ Projection::Projection(const Rules& rules)
       excess_(rules.budgets),
       covariance_(rules.budgets * rules.budgets),
       direction_(rules.budgets),
-      trial_(rules.budgets),
+      logits_(size_),
+      trial_(size_),
       system_(covariance_.size()),
       is_free_(rules.budgets) {
   for (Index i = 0; i < rules.pairs(); ++i)
@@ -65,18 +66,19 @@ void Projection::pool(const double* law) {
   }
 }
 
-void Projection::evaluate(const double* logits, const double* multipliers) {
+// At `length` along the direction from the present logits.
+void Projection::evaluate(double length) {
   const Index actions = rules_.actions;
-  double* __restrict chances = chances_.data();
-  for (Index i = 0; i < size_; ++i) chances[i] = logits[i] + barred_[i];
+  double* __restrict chances = chances_.data(), * __restrict logits = trial_.data();
+  std::copy_n(logits_.data(), size_, logits);
   for (Index j = 0; j < rules_.budgets; ++j) {
-    for (Index i = 0; i < size_; ++i) chances[i] -= multipliers[j] * usage_[j * size_ + i];
+    for (Index i = 0; i < size_; ++i) logits[i] -= length * direction_[j] * usage_[j * size_ + i];
   }
-  for (double* row = chances; row < chances + size_; row += actions) {
+  for (double* row = logits; row < logits + size_; row += actions) {
     const double largest = *std::max_element(row, row + actions);
     for (Index a = 0; a < actions; ++a) row[a] -= largest;
   }
-  for (Index i = 0; i < size_; ++i) chances[i] = chances[i] < -200 ? 0 : exp_of_negative(chances[i]);
+  for (Index i = 0; i < size_; ++i) chances[i] = logits[i] < -200 ? 0 : exp_of_negative(logits[i]);
   for (double* row = chances; row < chances + size_; row += actions) {
     double sum = 0;
     for (Index a = 0; a < actions; ++a) sum += row[a];
@@ -147,7 +149,7 @@ bool Projection::newton_direction(const double* multipliers) {
 }
 
 // The dual is concave, so its slope along the direction falls. This finds where most of that slope is gone.
-void Projection::search_line(const double* logits, double* multipliers) {
+void Projection::search_line(double* multipliers) {
   const Index n = rules_.budgets;
   const auto slope = [&] {
     double sum = 0;
@@ -163,30 +165,27 @@ void Projection::search_line(const double* logits, double* multipliers) {
   const double edge = high;
   bool bracketed = false;
   double length = std::min({1.0, edge, 8 / longest});
-  for (int step = 0; step < 80; ++step) {
-    for (Index j = 0; j < n; ++j) {
-      trial_[j] = multipliers[j] + length * direction_[j];
-      if (!rules_.exact[j] && trial_[j] <= 1e-14 * multipliers[j]) trial_[j] = 0;
-    }
-    evaluate(logits, trial_.data());
+  for (int step = 0;; ++step) {
+    evaluate(length);
     const double now = slope();
-    if (std::abs(now) <= 0.4 * first || (now > 0 && length == edge)) break;
+    if (std::abs(now) <= 0.4 * first || (now > 0 && length == edge) || step == 60) break;
     now > 0 ? low = length : (high = length, bracketed = true);
     length = bracketed ? (low + high) / 2 : std::min(3 * length, edge);
   }
-  std::ranges::copy(trial_, multipliers);
+  // Each step starts from the last one's logits, as large multipliers would round away the last digits.
+  logits_.swap(trial_);
+  for (Index j = 0; j < n; ++j) {
+    const double moved = multipliers[j] + length * direction_[j];
+    multipliers[j] = !rules_.exact[j] && moved <= 1e-14 * multipliers[j] ? 0 : moved;
+  }
 }
 
 void Projection::project(const double* law, const double* logits, double* kernel, double* multipliers) {
   std::fill_n(multipliers, rules_.budgets, 0.0);
   pool(law);
-  evaluate(logits, multipliers);
-  for (int step = 0; step < kMostSteps && newton_direction(multipliers); ++step) {
-    search_line(logits, multipliers);
-    // Large logits round too coarsely for more.
-    if (step > 8 && std::ranges::all_of(direction_, [](double step) { return std::abs(step) < 1e-12; }))
-      break;
-  }
+  for (Index i = 0; i < size_; ++i) logits_[i] = logits[i] + barred_[i];
+  evaluate(0);
+  for (int step = 0; step < kMostSteps && newton_direction(multipliers); ++step) search_line(multipliers);
   for (Index s = 0; s < rules_.states; ++s)
     std::copy_n(&chances_[rules_.group_of[s] * rules_.actions], rules_.actions, kernel + s * rules_.actions);
   // Whatever is left over goes away on the line to the safe kernel.

@@ -41,15 +41,15 @@ class Projection {
 
  private:
   void pool(const double* law);
-  void evaluate(const double* logits, const double* multipliers);
+  void evaluate(double length);
   void measure();
   bool newton_direction(const double* multipliers);
-  void search_line(const double* logits, double* multipliers);
+  void search_line(double* multipliers);
   void solve_free(double ridge, double* sides);
 
   const Rules rules_;
   const Index size_;
-  std::vector<double> mass_, usage_, barred_, chances_, centred_, excess_, covariance_, direction_, trial_,
+  std::vector<double> mass_, usage_, barred_, chances_, centred_, excess_, covariance_, direction_, logits_, trial_,
       system_;
   std::vector<char> is_free_;
 };
