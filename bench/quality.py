@@ -1,80 +1,131 @@
-"""The true costs that ddpg reaches on its defaults, over three seeds. Arguments pick problems by name."""
+"""The true costs that solvers reach on their defaults, over three seeds. Arguments pick cases by name."""
 
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 import mfrl
-from mfrl.evaluation.constant import best_constant_control
-from mfrl.models import cybersecurity, epidemic, planning, thermostats
-from mfrl.problems.dynamics import dynamics_of
+from mfrl.models import (
+    age_epidemic,
+    clinic,
+    crowd,
+    cybersecurity,
+    epidemic,
+    fleet,
+    planning,
+    thermostats,
+    truncated_lq,
+)
 
 SEEDS = (0, 1, 2)
-# Each problem, with the steps and the episodes that it is judged over.
-PROBLEMS = {
-    "planning": (planning(), 50, None),
-    "planning-noise": (planning(common_noise=True), 50, 5000),
-    "epidemic": (epidemic(), 300, None),
-    "cybersecurity": (cybersecurity(dt=0.1, discount=0.5), None, None),
-    "thermostats": (thermostats(), 150, 50),
+
+
+@dataclass(frozen=True)
+class Case:
+    build: Callable[[], Any]
+    horizon: int | None = None
+    episodes: int | None = None
+    n_agents: int | None = None
+    solver: Callable[..., Any] = mfrl.solve
+    beside: str = ""  # "bound", "plan" or "riccati"
+
+
+def random_lq(seed: int) -> dict[str, float]:
+    rng = np.random.default_rng(seed)
+    ranges = {"A": (0.3, 0.9), "A_bar": (-0.3, 0.3), "B": (0.4, 1), "B_bar": (-0.2, 0.4), "Q": (0.3, 1.5)}
+    ranges |= {"Q_bar": (0, 1), "R": (0.3, 1.5), "R_bar": (0, 1)}
+    return {name: rng.uniform(*ends) for name, ends in ranges.items()}
+
+
+def lq_particles(seed: int | None) -> mfrl.ParticleModel:
+    return truncated_lq(**({} if seed is None else random_lq(seed)))
+
+
+CASES = {
+    "solve fleet(5)": Case(partial(fleet, 5), 100, 12_000, beside="bound"),
+    "solve fleet(10)": Case(fleet, 100, 1500, beside="bound"),
+    "solve noisy age_epidemic(3)": Case(partial(age_epidemic, 3, True), None, 6000),
+    "solve noisy age_epidemic(16)": Case(partial(age_epidemic, 16, True), None, 30_000),
+    "solve noisy planning": Case(partial(planning, common_noise=True), 50, 3000),
+    "solve crowd(20)": Case(crowd, beside="bound"),
+    "solve crowd(20), 10,000 agents": Case(crowd, None, 200, 10_000, beside="plan"),
+    "solve age_epidemic(16, testing=False)": Case(partial(age_epidemic, testing=False), beside="plan"),
+    "solve age_epidemic(16, testing=False), 10,000 agents": Case(
+        partial(age_epidemic, testing=False), None, 500, 10_000, beside="plan"
+    ),
+    "solve epidemic": Case(epidemic, 300),
+    **{
+        f"solve clinic, {n} agents": Case(clinic, 200, 2_000_000 // (10 * n) + 2000, n)
+        for n in (20, 100, 1000)
+    },
+    **{
+        f"ddpg {'truncated_lq' if seed is None else f'random LQ {seed}'}": Case(
+            partial(lq_particles, seed), 80, 60, None, mfrl.ddpg, "riccati"
+        )
+        for seed in (None, *range(5))
+    },
+    "ddpg planning": Case(planning, 50, solver=mfrl.ddpg),
+    "ddpg noisy planning": Case(partial(planning, common_noise=True), 50, 5000, solver=mfrl.ddpg),
+    "ddpg epidemic": Case(epidemic, 300, solver=mfrl.ddpg),
+    "ddpg cybersecurity": Case(partial(cybersecurity, 0.1, 0.5), solver=mfrl.ddpg),
+    "ddpg thermostats": Case(thermostats, 150, 50, solver=mfrl.ddpg),
 }
 
 
-def true_costs(name: str, policy: object, starts: Sequence[int] = range(4)) -> np.ndarray:
-    problem, horizon, episodes = PROBLEMS[name]
-    options = {"horizon": horizon, "episodes": episodes, "progress": False}
-    return np.array(
-        [mfrl.evaluate(problem, policy, problem.starts[i], seed=100 + i, **options).mean for i in starts]
+def true_cost(case: Case, model: Any, policy: Any) -> tuple[float, float]:
+    """The mean over the starts on fresh noise, and its standard error."""
+    options = {
+        "horizon": case.horizon,
+        "episodes": case.episodes,
+        "n_agents": case.n_agents,
+        "progress": False,
+    }
+    found = [
+        mfrl.evaluate(model, policy, start, seed=100 + i, **options) for i, start in enumerate(model.starts)
+    ]
+    return np.mean([each.mean for each in found]), np.linalg.norm([each.stderr for each in found]) / len(
+        found
     )
 
 
-def train(name: str, seed: int) -> tuple[np.ndarray, float]:
+def riccati_rule(case: Case) -> Callable[[np.ndarray], np.ndarray]:
+    (seed,) = case.build.args
+    best = mfrl.models.scalar_lq(**({} if seed is None else random_lq(seed))).solve()
+    return lambda x: -best.K * x + (best.K - best.L) * x.mean(axis=1, keepdims=True)
+
+
+def train(name: str, seed: int) -> dict[str, float]:
     mfrl.set_num_threads(1)
-    began = time.perf_counter()
-    solution = mfrl.ddpg(PROBLEMS[name][0], seed=seed, progress=False)
-    seconds = time.perf_counter() - began
-    return true_costs(name, solution.policy), seconds
-
-
-def best_constant_thermostat(index: int) -> float:
-    """From one start, among the pure kernels and those whose chance of "on" is a ramp in the temperature."""
-    problem = PROBLEMS["thermostats"][0]
-
-    def kernel(ramp: np.ndarray) -> np.ndarray:
-        on = np.clip(0.5 + ramp[0] + ramp[1] * np.linspace(-1, 1, problem.n_states), 0, 1)
-        return np.column_stack([1 - on, on])
-
-    def cost(ramp: np.ndarray) -> float:
-        return mfrl.evaluate(
-            problem, kernel(ramp), problem.starts[index], horizon=60, episodes=8, seed=0
-        ).mean
-
-    options = {"initial_simplex": [[0, 0.3], [0.1, 1], [-0.1, 2]], "maxfev": 40}
-    ramp = kernel(minimize(cost, [0, 1], method="Nelder-Mead", options=options).x)
-    pure = best_constant_control(dynamics_of(problem), problem.starts[index], 60, key=0)
-    return min(true_costs("thermostats", each, [index])[0] for each in (ramp, pure))
+    case, began = CASES[name], time.perf_counter()
+    model, agents = case.build(), {"n_agents": case.n_agents} if case.n_agents else {}
+    policy = case.solver(model, seed=seed, progress=False, **agents).policy
+    row = {"seconds": time.perf_counter() - began}
+    row["cost"], row["stderr"] = true_cost(case, model, policy)
+    if case.beside == "bound":
+        found = mfrl.bound(model, policy, model.starts[0], horizon=case.horizon, seed=seed, progress=False)
+        row["proven gap, %"] = 100 * (found.gap + 3 * found.stderr) / abs(row["cost"])
+    elif case.beside:  # On the same noise.
+        other = (
+            riccati_rule(case) if case.beside == "riccati" else mfrl.pontryagin(model, model.starts[0]).policy
+        )
+        row[f"over the {case.beside}, %"] = 100 * (row["cost"] / true_cost(case, model, other)[0] - 1)
+    return row
 
 
 def main() -> None:
-    np.set_printoptions(precision=6)
+    names = [name for name in CASES if any(part in name for part in sys.argv[1:] or [""])]
     with ProcessPoolExecutor() as pool:
-        runs = {name: [pool.submit(train, name, seed) for seed in SEEDS] for name in sys.argv[1:] or PROBLEMS}
+        runs = {name: [pool.submit(train, name, seed) for seed in SEEDS] for name in names}
         for name, futures in runs.items():
-            costs, seconds = map(np.array, zip(*(future.result() for future in futures), strict=True))
-            print(
-                f"{name}: median {np.median(costs.mean(axis=1)):.5g} of {costs.mean(axis=1)}; "
-                f"by start {np.median(costs, axis=0)}; {np.median(seconds):.0f} s a run",
-                flush=True,
-            )
-        if "thermostats" in runs:
-            print(
-                "thermostats, best constant by start:",
-                np.array(list(pool.map(best_constant_thermostat, range(4)))),
-            )
+            rows = [future.result() for future in futures]
+            medians = "; ".join(f"{key} {np.median([row[key] for row in rows]):.6g}" for key in rows[0])
+            print(f"{name}: {medians}; by seed", *(f"{row['cost']:.6g}" for row in rows), flush=True)
 
 
 if __name__ == "__main__":

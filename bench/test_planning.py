@@ -7,7 +7,7 @@ import pytest
 
 import mfrl
 from mfrl.models import age_epidemic, crowd, fleet
-from mfrl.policies.neural import cues
+from mfrl.policies.networks import cues
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.solvers.neural.sizes import pick_sizes
 from mfrl.solvers.neural.unrolled import Unrolled

@@ -11,7 +11,8 @@ import numpy as np
 
 import mfrl
 from mfrl._core import native
-from mfrl.policies.neural import Network, network_sizes, parameter_count
+from mfrl.policies.networks import Network, parameter_count
+from mfrl.policies.views import View
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.solvers.neural.experience import row_width
 from mfrl.solvers.tabular.tables import Discretisation, Tables
@@ -195,29 +196,16 @@ def lyapunov(scale: int = 1, *, n: int) -> Workload:
 def network_update(scale: int = 1, *, hidden: tuple[int, ...], batch: int) -> Workload:
     """Whole DDPG updates, with the planning model's 11 states and 3 actions: draw, critic, actor, targets."""
     rng, spec, updates, batch = np.random.default_rng(0), mfrl.models.planning()._spec, 50, batch * scale
-    actor, critic = (Network.drawn(sizes, "relu", rng) for sizes in network_sizes(spec, hidden))
+    view = View(spec, joint=True, gain=5)
+    actor, critic = (Network.drawn(sizes, "relu", rng) for sizes in view.sizes(hidden))
     rows = [np.outer(np.float32([1, 1, 0, 0, 0]), network.parameters) for network in (actor, critic)]
     learner = native.ActorCritic(
-        actor.architecture,
-        critic.architecture,
-        rows[0],
-        rows[1:],
-        11,
-        3,
-        batch,
-        True,
-        5,
-        0.005,
-        1e-6,
-        4,
-        1,
-        [True] * 33,
-        [*range(11)],
+        actor.architecture, critic.architecture, view.head(batch), rows[0], rows[1:], 1e-6, 4, 1, False
     )
-    buffer = rng.random((10_000, row_width(spec)), np.float32)
+    buffer = rng.random((10_000, row_width(view)), np.float32)
 
     def ours() -> Network:
-        learner.update(buffer, rng.integers(len(buffer), size=(updates, batch)), 0, 1e-4, 1e-4)
+        learner.update(buffer, rng.integers(len(buffer), size=(updates, batch)), 0, 1e-4, 1e-4, 0.005)
         return critic
 
     # Their actor ends in tanh and ours in softmax, so only the networks can be compared, and not the updates.

@@ -34,6 +34,19 @@ _SOLVE = {
     ),
     "budgeted_plan": lambda: mfrl.pontryagin(rebuilt(random_model(3, 3), **RULES), LAW, 3),
     "equilibrium": lambda: mfrl.equilibrium(random_model(), LAW, 3),
+    "box": lambda: mfrl.ddpg(
+        mfrl.models.truncated_lq(bins=3, n_particles=20), updates=60, hidden=[4], seed=0
+    ),
+    "split_critic": lambda: mfrl.ddpg(
+        random_model(),
+        updates=60,
+        hidden=[4, 3],
+        variant="published",
+        split_critic=True,
+        cost_scale=3,
+        seed=0,
+    ),
+    "timed_lq": lambda: mfrl.models.scalar_lq().solve(3, terminal=1),
     "gains": lambda: mfrl.policy_gradient(mfrl.models.scalar_lq(), iterations=5, seed=0),
     "lq": lambda: mfrl.LQModel(np.eye(2), [[1], [0.5]], 1, 1, discount=0.5, A_bar=0.1, noise_cov=1).solve(),
 }

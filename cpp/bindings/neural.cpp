@@ -71,34 +71,37 @@ void bind_neural(py::module_& module) {
 
   bind_controller(module);
 
+  py::class_<Head, std::shared_ptr<Head>>(module, "Head", py::module_local())
+      .def_static("for_kernels",
+                  [](Index actions, Index batch, bool joint, float gain, std::vector<bool> allowed,
+                     std::vector<Index> leaders) {
+                    return std::shared_ptr<Head>(
+                        new KernelHead(actions, batch, joint, gain, std::move(allowed), std::move(leaders)));
+                  })
+      .def_static("for_box", [](Index actions, Index batch, Index squares, const Array<float>& shapes,
+                                const Array<float>& tests) {
+        return std::shared_ptr<Head>(new BoxHead(shapes.shape(0), actions, batch, shapes.shape(1), squares,
+                                                 {shapes.data(), shapes.data() + shapes.size()},
+                                                 {tests.data(), tests.data() + tests.size()}));
+      });
+
   py::class_<Holding<ActorCritic>>(module, "ActorCritic", py::module_local())
-      .def(py::init([](const Architecture& actor, const Architecture& critic,
+      .def(py::init([](const Architecture& actor, const Architecture& critic, std::shared_ptr<Head> head,
                        const py::array& actor_parameters, const std::vector<py::array>& critic_parameters,
-                       Index states, Index actions, Index batch, bool joint, float input_gain,
-                       float target_rate, float logit_penalty, float contrast, Index actor_every,
-                       std::vector<bool> allowed, std::vector<Index> leaders) {
+                       float output_penalty, float contrast, Index actor_every, bool split_critic) {
         std::vector<Trainee> critics;
         for (const py::array& array : critic_parameters) critics.push_back(trainee(array));
-        const ActorCriticSettings settings{states,
-                                           actions,
-                                           batch,
-                                           joint,
-                                           input_gain,
-                                           target_rate,
-                                           logit_penalty,
-                                           contrast,
-                                           actor_every,
-                                           std::move(allowed),
-                                           std::move(leaders)};
-        return Holding<ActorCritic>{{actor, critic, settings, trainee(actor_parameters), critics},
-                                    py::make_tuple(actor_parameters, critic_parameters)};
+        const ActorCriticSettings settings{output_penalty, contrast, actor_every, split_critic};
+        return Holding<ActorCritic>{
+            {actor, critic, std::move(head), settings, trainee(actor_parameters), critics},
+            py::make_tuple(actor_parameters, critic_parameters)};
       }))
       .def("update", [](Holding<ActorCritic>& learner, const Array<float>& buffer, const Array<Index>& rows,
-                        Index first, float actor_rate, float critic_rate) {
+                        Index first, float actor_rate, float critic_rate, float target_rate) {
         std::array<double, 2> totals;
         without_gil([&] {
-          totals =
-              learner.view.update(buffer.data(), rows.data(), first, rows.shape(0), actor_rate, critic_rate);
+          totals = learner.view.update(buffer.data(), rows.data(), first, rows.shape(0), actor_rate,
+                                       critic_rate, target_rate);
         });
         return totals;
       });

@@ -2,6 +2,7 @@
 #include "population/binning.hpp"
 #include "population/counts.hpp"
 #include "population/flow.hpp"
+#include "population/interpolation.hpp"
 #include "population/rounding.hpp"
 
 namespace mfrl::bindings {
@@ -124,6 +125,18 @@ void bind_population(py::module_& module) {
     });
     return py::make_tuple(found, laws);
   });
+
+  module.def("interpolate_actions",
+             [](const Array<double>& edges, const Array<Index>& counts, const Array<double>& particles,
+                const Array<double>& by_bin, const Array<double>& low, const Array<double>& high) {
+               Array<double> out({particles.shape(0), particles.shape(1), by_bin.shape(2)});
+               without_gil([&] {
+                 interpolate_actions(edges.data(), counts.data(), counts.size(), particles.data(),
+                                     particles.shape(0), particles.shape(1), by_bin.data(), by_bin.shape(2),
+                                     low.data(), high.data(), out.mutable_data());
+               });
+               return out;
+             });
 
   module.def("draw_actions", [](const Array<Index>& found, const Array<double>& kernels, Key key) {
     Array<Index> drawn({found.shape(0), found.shape(1)});

@@ -1,3 +1,5 @@
+#include <pybind11/stl.h>
+
 #include "bindings/arrays.hpp"
 #include "tabular/bellman.hpp"
 #include "tabular/policy_evaluation.hpp"
@@ -19,12 +21,13 @@ HeldTable make_table(const py::array& costs, const py::array& vertices, const py
 
 HeldLearner make_learner(const py::array& q, const py::array& visits, const py::array& values,
                          const py::array& best, const py::array& runners_up, Index horizon, double discount,
-                         double rate_exponent, std::pair<double, double> rate,
-                         std::pair<double, double> epsilon, Key key) {
+                         double rate_exponent, const std::array<double, 4>& rate,
+                         const std::array<double, 4>& epsilon, Key key) {
   return {{horizon, q.shape(1), q.shape(2), q.shape(3), discount, writable<double>(q),
            writable<std::uint32_t>(visits), writable<double>(values), writable<std::int32_t>(best),
            writable<double>(runners_up), rate_exponent > 0, PowerRate(rate_exponent),
-           Schedule{rate.first, rate.second}, Schedule{epsilon.first, epsilon.second}, key},
+           Schedule{rate[0], rate[1], rate[2], rate[3]},
+           Schedule{epsilon[0], epsilon[1], epsilon[2], epsilon[3]}, key},
           py::make_tuple(q, visits, values, best, runners_up)};
 }
 

@@ -1,102 +1,73 @@
 #include "neural/actor_critic.hpp"
 
-#include <Eigen/Core>
 #include <algorithm>
-#include <limits>
 
 #include "neural/adam.hpp"
 #include "support/products.hpp"
 #include "support/threads.hpp"
 
 namespace mfrl {
-namespace {
-
-// Eigen treats the unaligned ends of a map with scalar code, whose exp rounds differently. Fixed blocks
-// keep the bits independent of the address.
-void exponentiate(float* values, Index count) {
-  using Block = Eigen::Array<float, 8, 1>;
-  for (Index at = 0; at < count; at += 8) {
-    Block block = Block::Zero();
-    const Index size = std::min<Index>(8, count - at);
-    size == 8 ? std::copy_n(values + at, 8, block.data()) : std::copy_n(values + at, size, block.data());
-    block = block.exp();
-    size == 8 ? std::copy_n(block.data(), 8, values + at) : std::copy_n(block.data(), size, values + at);
-  }
-}
-
-}  // namespace
-
-ActorCritic::ActorCritic(const Architecture& actor, const Architecture& critic,
+ActorCritic::ActorCritic(const Architecture& actor, const Architecture& critic, std::shared_ptr<Head> head,
                          const ActorCriticSettings& settings, Trainee actor_parameters,
                          std::vector<Trainee> critic_parameters)
     : settings_(settings),
+      head_(std::move(head)),
+      batch_size_(head_->batch),
       observed_(actor.sizes.front()),
-      entries_(settings.states * settings.actions),
-      width_(2 * (observed_ + settings.states) + entries_ + 2),
+      entries_(head_->states * head_->actions),
+      outputs_(actor.sizes.back()),
+      width_(2 * (observed_ + head_->states) + entries_ + 2),
       actor_size_(actor.parameter_count()),
       critic_size_(critic.parameter_count()),
+      critic_inputs_(critic.sizes[0]),
+      critic_units_(critic.sizes[1]),
       actor_(actor_parameters),
       critics_(std::move(critic_parameters)),
-      actor_pass_(actor, settings.batch),
-      critic_pass_(critic, settings.batch),
-      gathered_(width_ * settings.batch),
+      actor_pass_(actor, batch_size_),
+      critic_pass_(critic, batch_size_),
+      gathered_(width_ * batch_size_),
       batch_(gathered_.size()),
-      kernel_(entries_ * settings.batch),
-      targets_(settings.batch),
-      sums_(settings.batch) {}
-
-void ActorCritic::load(const float* buffer, const Index* rows) {
-  for (Index i = 0; i < settings_.batch; ++i)
-    std::copy_n(buffer + rows[i] * width_, width_, &gathered_[i * width_]);
-  transpose<float>(settings_.batch, width_, {gathered_.data(), width_}, {batch_.data(), settings_.batch});
+      control_(entries_ * batch_size_),
+      targets_(batch_size_) {
+  for (const Trainee& each : critics_) split(each.live), split(each.target);
 }
 
-// Leaves the softmax of each state's logits in kernel_, and returns the logits.
-const float* ActorCritic::act(const float* parameters, const float* observation) {
-  const Index batch = settings_.batch, per_state = settings_.actions * batch;
-  std::copy_n(observation, observed_ * batch, actor_pass_.input());
-  const float* logits = actor_pass_.forward(parameters);
-  float* sums = sums_.data();
-  for (Index state = 0; state < settings_.states; ++state) {
-    const float* own = logits + settings_.leaders[state] * per_state;
-    float* kernel = kernel_.data() + state * per_state;
-    const auto for_each_entry = [&](bool allowed, auto visit) {
-      for (Index a = 0; a < settings_.actions; ++a) {
-        if (settings_.allowed[state * settings_.actions + a] != allowed) continue;
-        for (Index i = 0; i < batch; ++i) visit(a * batch + i, i);
-      }
-    };
-    std::fill_n(sums, batch, std::numeric_limits<float>::lowest());
-    for_each_entry(true, [&](Index at, Index i) { sums[i] = std::max(sums[i], own[at]); });
-    for_each_entry(true, [&](Index at, Index i) { kernel[at] = std::max(own[at] - sums[i], -30.0f); });
-    exponentiate(kernel, per_state);
-    for_each_entry(false, [&](Index at, Index) { kernel[at] = 0; });
-    std::fill_n(sums, batch, 0.0f);
-    for_each_entry(true, [&](Index at, Index i) { sums[i] += kernel[at]; });
-    for_each_entry(true, [&](Index at, Index i) { kernel[at] /= sums[i]; });
+void ActorCritic::split(float* parameters) const {
+  for (Index unit = 0; settings_.split_critic && unit < critic_units_; ++unit) {
+    float* row = parameters + unit * critic_inputs_;
+    2 * unit < critic_units_ ? std::fill(row + observed_, row + critic_inputs_, 0.0f)
+                             : std::fill(row, row + observed_, 0.0f);
   }
-  return logits;
+}
+
+void ActorCritic::load(const float* buffer, const Index* rows) {
+  for (Index i = 0; i < batch_size_; ++i)
+    std::copy_n(buffer + rows[i] * width_, width_, &gathered_[i * width_]);
+  transpose<float>(batch_size_, width_, {gathered_.data(), width_}, {batch_.data(), batch_size_});
+}
+
+// Leaves the control in control_, and returns the actor's outputs.
+const float* ActorCritic::act(const float* parameters, const float* observation) {
+  std::copy_n(observation, observed_ * batch_size_, actor_pass_.input());
+  const float* outputs = actor_pass_.forward(parameters);
+  head_->act(outputs, control_.data());
+  return outputs;
 }
 
 // The law follows the observation in the batch.
-const float* ActorCritic::judge(const float* parameters, const float* observation, const float* kernel) {
-  const Index batch = settings_.batch;
-  const float *law = observation + observed_ * batch, gain = settings_.input_gain;
-  float* input = std::copy_n(observation, observed_ * batch, critic_pass_.input());
-  for (Index entry = 0; entry < entries_; ++entry, input += batch, kernel += batch) {
-    const float* mass = law + entry / settings_.actions * batch;
-    for (Index i = 0; i < batch; ++i) input[i] = gain * kernel[i] * (settings_.joint ? mass[i] : 1.0f);
-  }
+const float* ActorCritic::judge(const float* parameters, const float* observation, const float* control) {
+  const Index size = observed_ * batch_size_;
+  head_->show(observation + size, control, std::copy_n(observation, size, critic_pass_.input()));
   return critic_pass_.forward(parameters);
 }
 
 // With twin critics the larger cost counts, against the optimism of a minimising actor.
 void ActorCritic::compute_targets() {
-  const Index batch = settings_.batch, at = observed_ + settings_.states + entries_;
+  const Index batch = batch_size_, at = observed_ + head_->states + entries_;
   const float *costs = field(at), *discounts = field(at + 1), *next = field(at + 2);
   act(actor_.target, next);
   for (const Trainee& critic : critics_) {
-    const float* values = judge(critic.target, next, kernel_.data());
+    const float* values = judge(critic.target, next, control_.data());
     const bool first = &critic == &critics_.front();
     for (Index i = 0; i < batch; ++i) targets_[i] = first ? values[i] : std::max(values[i], targets_[i]);
   }
@@ -104,10 +75,10 @@ void ActorCritic::compute_targets() {
 }
 
 // Of mean(error^2 + contrast * half_difference^2), where the difference is between the errors of a pair.
-// A pair shares its law and its noise, so the difference shows the kernel's effect and little else.
+// A pair shares its law and its noise, so the difference shows the control's effect and little else.
 std::array<double, 2> ActorCritic::critic_gradient(const Trainee& critic) {
-  const Index batch = settings_.batch;
-  const float* values = judge(critic.live, field(0), field(observed_ + settings_.states));
+  const Index batch = batch_size_;
+  const float* values = judge(critic.live, field(0), field(observed_ + head_->states));
   float* slope = critic_pass_.output_slope();
   double squares = 0, sum = 0;
   for (Index i = 0; i < batch; ++i) {
@@ -121,48 +92,36 @@ std::array<double, 2> ActorCritic::critic_gradient(const Trainee& critic) {
   return {squares / batch, sum / batch};
 }
 
-// Of mean(Q(observation, kernel) + penalty * |logits|^2), through the first critic.
+// Of mean(Q(observation, control) + penalty * |outputs|^2), through the first critic.
 void ActorCritic::actor_gradient() {
-  const Index batch = settings_.batch, per_state = settings_.actions * batch;
-  const float *logits = act(actor_.live, field(0)), *kernel = kernel_.data();
-  judge(critics_.front().live, field(0), kernel);
-  std::fill_n(critic_pass_.output_slope(), batch, settings_.input_gain / static_cast<float>(batch));
+  const float* outputs = act(actor_.live, field(0));
+  judge(critics_.front().live, field(0), control_.data());
+  std::fill_n(critic_pass_.output_slope(), batch_size_, 1 / static_cast<float>(batch_size_));
   const float* input_slope = critic_pass_.backward_to_input(critics_.front().live, observed_);
-  float *slope = actor_pass_.output_slope(), *means = sums_.data();
-  const float penalty = 2 * settings_.logit_penalty / static_cast<float>(batch);
-  for (Index state = 0; state < settings_.states; ++state) {
-    const float* mass = field(observed_ + state);
-    std::fill_n(means, batch, 0.0f);
-    for (Index row = state * per_state; row < (state + 1) * per_state; row += batch) {
-      for (Index i = 0; i < batch; ++i) means[i] += kernel[row + i] * input_slope[row + i];
-    }
-    const Index to_leader = (settings_.leaders[state] - state) * per_state;
-    for (Index row = state * per_state; row < (state + 1) * per_state; row += batch) {
-      for (Index i = 0; i < batch; ++i) slope[row + i] = penalty * logits[row + i];
-      for (Index i = 0; i < batch; ++i)
-        slope[to_leader + row + i] +=
-            (settings_.joint ? mass[i] : 1.0f) * kernel[row + i] * (input_slope[row + i] - means[i]);
-    }
-  }
+  float* slope = actor_pass_.output_slope();
+  const float penalty = 2 * settings_.output_penalty / static_cast<float>(batch_size_);
+  for (Index i = 0; i < outputs_ * batch_size_; ++i) slope[i] = penalty * outputs[i];
+  head_->pull_back(field(observed_), control_.data(), input_slope, slope);
   actor_pass_.backward(actor_.live, actor_.gradient);
 }
 
 std::array<double, 2> ActorCritic::update(const float* buffer, const Index* rows, Index first, Index count,
-                                          float actor_rate, float critic_rate) {
+                                          float actor_rate, float critic_rate, float target_rate) {
   std::array<double, 2> totals{};
-  for (Index step = first + 1; step <= first + count; ++step, rows += settings_.batch) {
+  for (Index step = first + 1; step <= first + count; ++step, rows += batch_size_) {
     load(buffer, rows);
     compute_targets();
     for (const Trainee& critic : critics_) {
       const auto [loss, value] = critic_gradient(critic);
       if (&critic == &critics_.front()) totals[0] += loss, totals[1] += value;
       adam_step(critic, critic_size_, critic_rate, step);
+      split(critic.live);
     }
     if (step % settings_.actor_every == 0) {
       actor_gradient();
       adam_step(actor_, actor_size_, actor_rate, step / settings_.actor_every);
-      move_target(actor_, actor_size_, settings_.target_rate);
-      for (const Trainee& critic : critics_) move_target(critic, critic_size_, settings_.target_rate);
+      move_target(actor_, actor_size_, target_rate);
+      for (const Trainee& critic : critics_) move_target(critic, critic_size_, target_rate);
     }
     poll_interrupt();
   }

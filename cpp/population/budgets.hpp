@@ -49,8 +49,8 @@ class Projection {
 
   const Rules rules_;
   const Index size_;
-  std::vector<double> mass_, usage_, barred_, chances_, centred_, excess_, covariance_, direction_, logits_, trial_,
-      system_;
+  std::vector<double> mass_, usage_, barred_, chances_, centred_, excess_, covariance_, direction_, logits_,
+      trial_, system_;
   std::vector<char> is_free_;
 };
 

@@ -1,15 +1,22 @@
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+
 #include "support/random.hpp"
 #include "tabular/rates.hpp"
 #include "tabular/table.hpp"
 
 namespace mfrl {
 
-// A number that is walked linearly over the iterations.
+// A number that is walked linearly over the iterations; or that falls by the factor `decay`, down to `last`.
 struct Schedule {
-  double first, slope;
-  double at(Index iteration) const { return first + slope * static_cast<double>(iteration); }
+  double first, slope, decay, last;
+
+  double at(Index iteration) const {
+    const auto count = static_cast<double>(iteration);
+    return decay == 1 ? first + slope * count : std::max(first * std::pow(decay, count), last);
+  }
 };
 
 // Q updates on arrays that the caller owns. A row is one [time, regime, point].

@@ -8,10 +8,11 @@ from mfrl import _moved, linalg, models
 from mfrl.evaluation.assign import assign
 from mfrl.evaluation.evaluate import evaluate
 from mfrl.evaluation.simulate import simulate
+from mfrl.problems.box import Box
 from mfrl.problems.budgets import Budget
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.lq.model import LQModel, LQSimulator
-from mfrl.problems.noise import IIDNoise, MarkovNoise
+from mfrl.problems.noise import GaussianNoise, IIDNoise, MarkovNoise
 from mfrl.problems.particles import ParticleModel
 from mfrl.problems.rates import euler_step
 from mfrl.problems.simulator import Simulator
@@ -31,9 +32,11 @@ from mfrl.support.errors import DivergenceError, TooLargeError
 from mfrl.support.runtime import build_info, set_num_threads
 
 __all__ = [
+    "Box",
     "Budget",
     "DivergenceError",
     "FiniteModel",
+    "GaussianNoise",
     "IIDNoise",
     "LQModel",
     "LQSimulator",

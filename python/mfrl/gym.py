@@ -10,7 +10,7 @@ from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.strays import warning_of_strays
-from mfrl.support.checks import as_choice, as_count, as_finite
+from mfrl.support.checks import Floats, as_choice, as_count, as_finite
 from mfrl.support.laws import as_law
 
 try:
@@ -30,6 +30,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
     regimes. An action is S A numbers in [-1, 1]: a state's chances are proportional to its 1 + action.
     A forbidden action gets none, and states with one label in `observed` take the row of the first of them.
     A kernel that breaks a budget is cut back; `info["kernel"]` is the one that acted.
+    With a Box the numbers are each bin's action, with -1 for `low` and 1 for `high`.
     An episode starts from one of `problem.starts`, or from `reset(options={"mu0": law})`. It terminates at the
     problem's own horizon, with the discounted terminal cost, and is truncated at any other.
     """
@@ -62,11 +63,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         numbers = as_finite("action", action)
         if numbers.shape not in (self.action_space.shape, problem.spec.kernel_shape):
             raise ValueError(f"action must have shape {self.action_space.shape}, not {numbers.shape}")
-        weights = 1 + np.clip(numbers, -1, 1).reshape(problem.spec.kernel_shape)
-        weights = np.maximum(problem.spec.restricted(weights), 0)
-        weights += problem.spec.mask * (weights.sum(axis=1, keepdims=True) == 0)
-        kernel = weights / weights.sum(axis=1, keepdims=True)
-        kernel = problem.spec.cut_back(episode.laws, kernel[None])[0][0]
+        kernel = self._control(np.clip(numbers, -1, 1).reshape(problem.spec.kernel_shape), episode)
         with nullcontext([1]) if self._has_warned else warning_of_strays() as strays:
             cost = episode.step(kernel[None], self.np_random)[0]
         self._has_warned = bool(strays[0])
@@ -74,7 +71,24 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         if terminated:
             cost += problem.discount * problem.final_costs(episode.crowds)[0]
         truncated = bool(episode.t[0] == self._horizon) and not terminated
-        return self._observe(episode), -float(cost), terminated, truncated, {"kernel": kernel}
+        return (
+            self._observe(episode),
+            -float(cost),
+            terminated,
+            truncated,
+            {"kernel": kernel if problem.spec.box is None else problem.spec.box.shown(kernel)},
+        )
+
+    def _control(self, numbers: Floats, episode: Episodes) -> Floats:
+        spec = self._problem.spec
+        if spec.box is not None:
+            return spec.box.from_unit(numbers)
+        weights = np.maximum(spec.restricted(1 + numbers), 0)
+        weights += spec.mask * (weights.sum(axis=1, keepdims=True) == 0)
+        kernel: Floats = spec.cut_back(episode.laws, (weights / weights.sum(axis=1, keepdims=True))[None])[0][
+            0
+        ]
+        return kernel
 
     def _observe(self, episode: Episodes) -> _Vector:
         spec = self._problem.spec

@@ -4,19 +4,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl._core import native
-from mfrl.support.checks import Floats, as_floats
+from mfrl.support.checks import Floats, as_finite, as_floats
 from mfrl.support.memory import require_memory
 
 __all__ = ["solve_discrete_are", "solve_discrete_lyapunov"]
 
 
-def solve_discrete_are(a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike) -> Floats:
-    """The stabilising X of AᵀXA - X - AᵀXB (R + BᵀXB)⁻¹ BᵀXA + Q = 0.
+def solve_discrete_are(
+    a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike, *, s: ArrayLike | None = None
+) -> Floats:
+    """The stabilising X of AᵀXA - X - (AᵀXB + S) (R + BᵀXB)⁻¹ (BᵀXA + Sᵀ) + Q = 0.
 
-    `a` and `q` are [n, n], `b` is [n, m] and `r` is [m, m]. `q` and `r` are symmetric, and may be singular or
+    `a` and `q` are [n, n], `b` and `s` are [n, m] and `r` is [m, m]. `q` and `r` are symmetric, and may be singular or
     indefinite. Raises `numpy.linalg.LinAlgError` if no solution stabilises.
     """
-    if native.fit_equation(a, q, b, r):
+    if s is None and native.fit_equation(a, q, b, r):
         return native.solve_riccati(a, b, q, r)
     a, b = _square("a", a), _matrix("b", b)
     n, m = b.shape
@@ -26,7 +28,36 @@ def solve_discrete_are(a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike) -
         )
     q, r = _square("q", q, n), _square("r", r, m)
     _require_room(max(n, m), matrices=40)
-    return native.solve_riccati(a, b, q, r) if n else np.empty((0, 0))
+    if s is not None and (cross := _matrix("s", s)).shape != b.shape:
+        raise ValueError(f"matrix s must have the shape of b, {b.shape}, not {cross.shape}")
+    if n == 0:
+        return np.empty((0, 0))
+    return (
+        native.solve_riccati(a, b, q, r) if s is None else _with_cross_term(a, b, q, r, as_finite("s", cross))
+    )
+
+
+def _with_cross_term(a: Floats, b: Floats, q: Floats, r: Floats, s: Floats) -> Floats:
+    """The control u = v - R⁻¹Sᵀx removes S. Where R is small or singular, it first solves for X less a guess."""
+    for name, matrix in zip("abqr", (a, b, q, r), strict=True):
+        as_finite(name, matrix)
+
+    def from_guess(guess: Floats) -> Floats:
+        curvature = b.T @ guess @ b
+        weight, pull = r + (curvature + curvature.T) / 2, s + a.T @ guess @ b
+        gain = np.linalg.solve(weight, pull.T)
+        rest = a.T @ guess @ a - guess - pull @ gain
+        return guess + native.solve_riccati(a - b @ gain, b, q + (rest + rest.T) / 2, weight)
+
+    least, size = np.linalg.svd(r, compute_uv=False)[-1], max(float(np.abs(q).max()), 1e-300)
+    if not s.any():
+        return native.solve_riccati(a, b, q, r)
+    if (
+        least > 1e-6 * np.abs(r).max()
+        and np.abs(s).max() * max(np.abs(s).max() / size, np.abs(b).max()) < 1e3 * least
+    ):
+        return from_guess(np.zeros_like(q))
+    return from_guess(size * np.eye(len(a)))
 
 
 def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Floats:

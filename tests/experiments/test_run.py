@@ -169,8 +169,8 @@ class StopAt:
             twin_critics=True,
             seed=0,
         ),
-        lambda: mfrl.pontryagin(mfrl.models.planning(), mfrl.models.planning().starts[0], 8, iterations=5),
-        lambda: mfrl.backprop(random_model(9, noise="markov").population(30), updates=80, hidden=[5], seed=0),
+        lambda: mfrl.pontryagin(mfrl.models.epidemic(), [0.9, 0.1, 0], 60, iterations=3, tol=1e-14),
+        lambda: mfrl.backprop(random_model(noise="markov").population(30), updates=80, hidden=[5], seed=0),
         lambda: mfrl.policy_gradient(mfrl.models.scalar_lq(), iterations=50, seed=0),
     ],
 )

@@ -76,12 +76,13 @@ def test_the_same_bits_after_fork(on_one_thread):
         assert pool.map_async(digest, range(len(JOBS))).get(timeout=120) == on_one_thread
 
 
+@pytest.mark.filterwarnings("ignore:the policy broke a budget")
 @pytest.mark.parametrize("name", mfrl.models.__all__)
 def test_ready_made_models_can_be_pickled(name):
     def cost(model):
         if name == "scalar_lq":
             return model.sample_costs(0, 0, horizon=3, episodes=1, seed=0)[0]
-        kernel = uniform_kernel(model)
+        kernel = np.zeros(model.n_states) if name == "truncated_lq" else uniform_kernel(model)
         return mfrl.evaluate(model, kernel, model.starts[0], horizon=3, episodes=2, n_agents=9, seed=0).mean
 
     build = getattr(mfrl.models, name)

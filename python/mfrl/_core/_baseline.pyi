@@ -65,8 +65,8 @@ class QLearner:
         horizon: int,
         discount: float,
         rate_exponent: float,
-        rate: tuple[float, float],
-        epsilon: tuple[float, float],
+        rate: tuple[float, float, float, float],
+        epsilon: tuple[float, float, float, float],
         key: int,
         /,
     ) -> None: ...
@@ -126,29 +126,42 @@ class Architecture:
     def __init__(self, sizes: list[int], activation: int, /) -> None: ...
     def predict(self, parameters: _Array, inputs: _Array, /) -> _Array: ...
 
+class Head:
+    @staticmethod
+    def for_kernels(
+        actions: int, batch: int, joint: bool, gain: float, allowed: list[bool], leaders: list[int], /
+    ) -> Head: ...
+    @staticmethod
+    def for_box(actions: int, batch: int, squares: int, shapes: _Array, tests: _Array, /) -> Head: ...
+
 class ActorCritic:
     def __init__(
         self,
         actor: Architecture,
         critic: Architecture,
+        head: Head,
         actor_parameters: _Array,
         critic_parameters: list[_Array],
-        states: int,
-        actions: int,
-        batch: int,
-        joint: bool,
-        input_gain: float,
-        target_rate: float,
-        logit_penalty: float,
+        output_penalty: float,
         contrast: float,
         actor_every: int,
-        allowed: list[bool],
-        leaders: list[int],
+        split_critic: bool,
         /,
     ) -> None: ...
     def update(
-        self, buffer: _Array, rows: _Array, first: int, actor_rate: float, critic_rate: float, /
+        self,
+        buffer: _Array,
+        rows: _Array,
+        first: int,
+        actor_rate: float,
+        critic_rate: float,
+        target_rate: float,
+        /,
     ) -> list[float]: ...
+
+def interpolate_actions(
+    edges: _Array, counts: _Array, particles: _Array, by_bin: _Array, low: _Array, high: _Array, /
+) -> _Array: ...
 
 _Spacing = tuple[bool, float, float, float]
 

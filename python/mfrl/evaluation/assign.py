@@ -22,6 +22,7 @@ class _Today:
     laws: Floats
     t: Ints
     noise: Ints
+    crowds: Any = None
 
 
 def assign(
@@ -73,6 +74,10 @@ def _checked_indices(given: NDArray[Any], count: int) -> Ints:
 def assign_indices(
     spec: Spec, policy: PolicyLike, states: Ints, t: int, regime: int | None, seed: Seed
 ) -> Ints:
+    if spec.box is not None:
+        raise ValueError(
+            "assign needs finitely many actions; with a Box, policy.at(x, mu) gives each particle its own"
+        )
     t, rng = as_count("t", t, 0, 2**53 if spec.horizon is None else spec.horizon - 1), as_generator(seed)
     if regime is not None and not spec.has_regimes:
         as_count("regime (the problem has none)", regime, 0, 0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfrl.evaluation.rollout import discounted_costs
 from mfrl.policies.actor import Actor
+from mfrl.problems.box import Field
 from mfrl.problems.dynamics import Dynamics
 from mfrl.support.checks import Floats, Ints
 
@@ -19,17 +20,27 @@ _MOST_WORK = 4000  # Full batches stepped in a local search, of a few tenths of 
 
 def searches_every_control(problem: Dynamics) -> bool:
     spec = problem.spec
-    return bool(np.log2(spec.mask[spec.leaders].sum(axis=1)).sum() <= np.log2(_MOST_TRIED) + 1e-9)
+    return spec.box is None and bool(
+        np.log2(spec.mask[spec.leaders].sum(axis=1)).sum() <= np.log2(_MOST_TRIED) + 1e-9
+    )
 
 
 def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) -> Floats:
-    """The cheapest pure kernel to hold from `mu0`. Among very many, it is the end of a local search."""
+    """The cheapest pure kernel to hold from `mu0`. Among very many, it is the end of a local search.
+
+    With a Box it is the cheapest of a few controls that are linear in the position.
+    """
     spec = problem.spec
     allowed, groups = spec.mask[spec.leaders], spec.groups
     n_groups, n_actions = allowed.shape
     one_hot, work = np.eye(n_actions), 0.0
     if not (problem.horizon or searches_every_control(problem)):
         steps = min(steps, math.ceil(4 * problem.lookahead()))
+
+    ramps = None if spec.box is None else _ramps(spec.box)
+
+    def kernels_of(controls: Ints) -> Floats:
+        return one_hot[controls[:, groups]] if ramps is None else ramps[controls[:, 0]]
 
     def legal(controls: Ints) -> Ints:
         """The different ones, where a forbidden action gives way to the first that is allowed."""
@@ -42,7 +53,8 @@ def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) 
         work += steps * (0.2 + len(controls) / problem.batch_size)
 
         def actor(part: slice) -> Actor:
-            return Actor(lambda *_, kernels=one_hot[controls[part][:, groups]]: kernels, is_random=False)
+            kernels = kernels_of(controls[part])
+            return Actor(lambda *_: kernels, is_random=False)
 
         starts = np.broadcast_to(mu0, (len(controls), len(mu0)))
         return discounted_costs(problem, actor, starts, steps, key)
@@ -65,6 +77,8 @@ def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) 
         costs = np.array([costs_of(np.tile(control, (episodes, 1))).mean() for control in controls])
         return controls[costs.argmin()], float(costs.min())
 
+    if ramps is not None:
+        return np.asarray(ramps[cheapest(np.arange(len(ramps))[:, None])[0][0]])
     if searches_every_control(problem):
         control, _ = cheapest(np.array(list(itertools.product(*map(np.flatnonzero, allowed)))))
         return one_hot.take(control[groups], axis=0)
@@ -85,3 +99,11 @@ def best_constant_control(problem: Dynamics, mu0: Floats, steps: int, key: int) 
             break
         control, cost = neighbour, neighbour_cost
     return one_hot.take(control[groups], axis=0)
+
+
+def _ramps(field: Field) -> Floats:
+    """[C, S, k]. Component i of the action follows axis i of the position, or goes round them."""
+    centres = field.centres[:, np.arange(field.box.low.size) % len(field.edges)]
+    places = (centres - centres.mean(axis=0)) / np.maximum(np.ptp(centres, axis=0) / 2, 1e-300)
+    choices = itertools.product((0, -0.25, 0.25, -0.6, 0.6), (0, -0.3, 0.3, -0.6, 0.6, -1, 1, -2, 2))
+    return field.from_unit(np.array([level + slope * places for level, slope in choices]))

@@ -55,7 +55,8 @@ def evaluate(
 
     Args:
         policy: a solution's policy, a constant kernel [S, A], or a function `mu [B, S] -> [B, S, A]`.
-            A function with parameters named `t`, `regime` or `rng` is given them.
+            A function with parameters named `t`, `regime` or `rng` is given them. With a Box, a kernel is
+            an action for each bin, and a function `(x, mu)`, or of `x` alone, gives those of the particles at `x`.
         horizon: by default the problem's, or until discount^t < 1e-8. The terminal cost counts only if the run
             reaches the problem's horizon.
         episodes: by default 1,000 (100 for particles), and one where nothing is random.

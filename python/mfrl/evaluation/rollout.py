@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfrl.policies.actor import Actor
+from mfrl.problems.box import Field
 from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.episodes import Episodes
+from mfrl.problems.noise import Draws, GaussianNoise, Noise
 from mfrl.problems.spec import Axes
-from mfrl.support.checks import Floats, Ints
+from mfrl.support.checks import Floats
 from mfrl.support.progress import progress_bar
 from mfrl.support.seeds import stream
 
@@ -23,10 +25,10 @@ class Trajectories:
 
     Attributes:
         laws: [E, T + 1, S].
-        kernels: [E, T, S, A].
+        kernels: [E, T, S, A]. With a Box they are each bin's action, [E, T, S] or [E, T, S, k].
         costs: [E, T].
         terminal_costs: [E]; zeros unless the run reaches the problem's horizon.
-        noise: [E, T] indices into the common noise's values, or None without one.
+        noise: [E, T] indices into the common noise's values, or None without one. Gaussian noise has its values.
         states, actions, axes: the problem's names.
     """
 
@@ -34,13 +36,14 @@ class Trajectories:
     kernels: Floats
     costs: Floats
     terminal_costs: Floats
-    noise: Ints | None
+    noise: Draws | None
     states: tuple[str, ...]
     actions: tuple[str, ...] | None = None
     axes: Axes | None = None
+    _box: Field | None = None
 
     def __repr__(self) -> str:
-        return "Trajectories({} episodes, {} steps, {} states, {} actions)".format(*self.kernels.shape)
+        return "Trajectories({} episodes, {} steps, {} states, {} actions)".format(*self.kernels.shape, 1)
 
 
 def discounted_costs(
@@ -51,7 +54,7 @@ def discounted_costs(
     key: int,
     *,
     progress: bool | None = False,
-    noise_path: Ints | None = None,
+    noise_path: Draws | None = None,
     record: Trajectories | None = None,
 ) -> Floats:
     """Runs an episode from each start [E, S], and returns their discounted costs.
@@ -60,6 +63,7 @@ def discounted_costs(
     streams, so one key gives every policy and every population the same noise paths.
     """
     totals = np.zeros(len(starts))
+    problem = problem.for_own_actions() if isinstance(actor, Actor) and actor.by_particle else problem
     shorter = f"It has {steps:,} steps; pass a shorter horizon=" + ", or fewer episodes=" * (len(starts) > 1)
     with progress_bar(progress, "simulating", len(starts) * steps, shorter=shorter) as tick:
         for first in range(0, len(starts), problem.batch_size):
@@ -74,7 +78,10 @@ def discounted_costs(
                     episodes.noise = noise_path[part, t]
                 kernels, before = own.act(episodes, actor_rng), episodes.crowds
                 if record is not None:
-                    record.laws[part, t], record.kernels[part, t] = episodes.laws, kernels
+                    record.laws[part, t], record.kernels[part, t] = (
+                        episodes.laws,
+                        problem.by_state(before, kernels),
+                    )
                     if record.noise is not None:
                         record.noise[part, t] = episodes.noise
                 costs = episodes.step(kernels, agent_rng, noise_rng)
@@ -102,7 +109,7 @@ def recorded(
     count: int,
     key: int,
     progress: bool | None = False,
-    noise_path: Ints | None = None,
+    noise_path: Draws | None = None,
 ) -> Trajectories:
     spec = problem.spec
     record = Trajectories(
@@ -110,16 +117,26 @@ def recorded(
         kernels=np.empty((count, steps, *spec.kernel_shape)),
         costs=np.empty((count, steps)),
         terminal_costs=np.empty(count),
-        noise=None if problem.noise is None else np.empty((count, steps), np.int64),
+        noise=None if problem.noise is None else _empty_path(problem.noise, count, steps),
         states=spec.states,
         actions=spec.actions,
         axes=spec.axes,
+        _box=spec.box,
     )
     starts = np.broadcast_to(mu0, (count, problem.n_states))
     discounted_costs(
         problem, actor, starts, steps, key, progress=progress, noise_path=noise_path, record=record
     )
-    return record
+    return record if spec.box is None else replace(record, kernels=spec.box.shown(record.kernels))
+
+
+def _empty_path(noise: Noise, count: int, steps: int) -> Draws:
+    is_gaussian = isinstance(noise, GaussianNoise)
+    return (
+        np.empty((count, steps, *noise.values.shape[1:]))
+        if is_gaussian
+        else np.empty((count, steps), np.int64)
+    )
 
 
 def _is_at_rest(before: Floats, after: Floats, last_costs: Floats, costs: Floats) -> bool:

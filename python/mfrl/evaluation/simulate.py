@@ -6,8 +6,9 @@ from mfrl.evaluation.rollout import Trajectories, recorded
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
+from mfrl.problems.noise import GaussianNoise
 from mfrl.problems.strays import warning_of_strays
-from mfrl.support.checks import as_count, as_indices, per_item
+from mfrl.support.checks import as_count, as_finite, as_indices, per_item
 from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
 from mfrl.support.seeds import Seed, draw_key
@@ -29,7 +30,8 @@ def simulate(
 ) -> Trajectories:
     """Runs `policy` from the law `mu0` for `horizon` steps, and keeps the laws, kernels, costs and noise.
 
-    `noise_path` fixes the common noise: indices into its values, [T] or [E, T]. The rest is as in `evaluate`.
+    `noise_path` fixes the common noise: indices into its values, [T] or [E, T]; for Gaussian noise, values.
+    The rest is as in `evaluate`.
     """
     dynamics = dynamics_of(problem, n_agents, assignment)
     steps, count = dynamics.run_length(horizon), as_count("episodes", episodes, 0)
@@ -44,8 +46,15 @@ def simulate(
     if noise_path is not None:
         if noise is None:
             raise ValueError("noise_path is given, but the problem has no common noise; leave it out")
-        indices = as_indices("noise_path (indices into the noise's values)", noise_path, len(noise.values))
-        path = per_item("noise_path", indices, count, (steps,))
+        if isinstance(noise, GaussianNoise):
+            path = per_item(
+                "noise_path", as_finite("noise_path", noise_path), count, (steps, *noise.values.shape[1:])
+            )
+        else:
+            indices = as_indices(
+                "noise_path (indices into the noise's values)", noise_path, len(noise.values)
+            )
+            path = per_item("noise_path", indices, count, (steps,))
     paths = recorded(dynamics, actor, law, steps, count, draw_key(seed), progress, path)
     actor.warn_of_cuts(stacklevel=3)
     return paths

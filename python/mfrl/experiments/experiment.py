@@ -108,6 +108,9 @@ class Experiment:
                 raise self.source.error(
                     ("evaluate",), "an LQSimulator has its own agents and horizon; leave them out"
                 )
+            if isinstance(problem, LQModel):
+                with self.blaming(("evaluate", "horizon")):
+                    problem.cost(0, 0, horizon=section.horizon and 1)
             if section.assignment is not None:
                 raise self.source.error(
                     ("evaluate", "assignment"), "an LQ problem has no actions to assign; leave it out"

@@ -9,6 +9,7 @@ from mfrl.models.fleet import fleet
 from mfrl.models.planning import planning
 from mfrl.models.scalar_lq import scalar_lq
 from mfrl.models.thermostats import thermostats
+from mfrl.models.truncated_lq import truncated_lq
 
 __all__ = [
     "age_epidemic",
@@ -20,4 +21,5 @@ __all__ = [
     "planning",
     "scalar_lq",
     "thermostats",
+    "truncated_lq",
 ]

@@ -23,6 +23,8 @@ def scalar_lq(
     initial_mean: float = 0.0,
     noise_law: str = "gaussian",
     initial_law: str = "uniform",
+    N: float = 0.0,
+    N_bar: float = 0.0,
 ) -> LQModel:
     """One state and one control; see `LQModel`. `common_noise=False` switches off the steps' common noise."""
     arguments = dict(locals())

@@ -15,7 +15,15 @@ from mfrl.solvers.tabular.solution import TableSolution
 from mfrl.support.checks import Floats, as_choice
 
 # In the order in which one is picked by default.
-_COLUMNS = ("validation_cost", "cost", "sampled_cost", "exploitability", "error_bound", "mean_value")
+_COLUMNS = (
+    "true_cost",
+    "validation_cost",
+    "cost",
+    "sampled_cost",
+    "exploitability",
+    "error_bound",
+    "mean_value",
+)
 _LOGARITHMIC = ("error_bound", "value_change", "critic_error", "exploitability", "gap", "distance")
 LQ_QUANTITIES = {
     "cost": "cost",
@@ -51,7 +59,7 @@ def starts_of(solution: Any) -> str:
     """Which starts a solution's history is for."""
     if isinstance(solution, NeuralSolution):
         return "mean over random starts of its own"
-    if isinstance(solution, TableSolution) and "cost" not in solution.history:
+    if isinstance(solution, TableSolution) and not {"cost", "true_cost"} & solution.history.keys():
         return "over all laws of the grid"
     if isinstance(solution, TableSolution | FeedbackSolution):
         return "mean over the starts it was solved for"
@@ -64,12 +72,14 @@ def lq_convergence(
     quantity: str = "gap",
     *,
     n_agents: int | None = None,
+    band: str = "range",
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The mean and the range, over runs of `policy_gradient`, of "cost", "gap", "distance", "K" or "L".
 
-    `n_agents` is the one they were trained with. The optimum is a dashed line.
+    Costs are for `n_agents`, by default the mean field, whatever they were trained with. The optimum is a dashed
+    line. `band="std"` shows one standard deviation in place of the range.
     """
     runs = solutions if isinstance(solutions, Sequence) else [solutions]
     if (
@@ -79,10 +89,14 @@ def lq_convergence(
     ):
         raise TypeError("lq_convergence takes an LQModel, and one or more results of policy_gradient on it")
     as_choice("quantity", quantity, LQ_QUANTITIES)
+    as_choice("band", band, ("range", "std"))
     best, length = model.solve(), min(len(run.history["iteration"]) for run in runs)
     optimum = {"K": best.K, "L": best.L, "cost": np.array(model.cost(best.K, best.L, n_agents=n_agents))}
 
     def column(name: str) -> Floats:
+        if name == "cost":
+            gains = [zip(run.history["K"][:length], run.history["L"][:length], strict=True) for run in runs]
+            return np.array([[[model.cost(K, L, n_agents=n_agents)] for K, L in each] for each in gains])
         return np.stack([_by_entry(run.history[name][:length]) for run in runs])
 
     if quantity == "gap":
@@ -100,7 +114,9 @@ def lq_convergence(
             steps, entry.mean(axis=0), color=colour, label=None if colour else plain(label or "")
         )
         colour = line.get_color()
-        ax.fill_between(steps, entry.min(axis=0), entry.max(axis=0), color=colour, alpha=0.15, linewidth=0)
+        mean, spread = entry.mean(axis=0), entry.std(axis=0)
+        ends = (entry.min(axis=0), entry.max(axis=0)) if band == "range" else (mean - spread, mean + spread)
+        ax.fill_between(steps, *ends, color=colour, alpha=0.15, linewidth=0)
     for level in np.ravel(optimum.get(quantity, ())):
         ax.axhline(level, color="black", linestyle="--", linewidth=0.8)
     return _finish(ax, LQ_QUANTITIES[quantity], quantity in _LOGARITHMIC and bool((values > 0).any()), label)

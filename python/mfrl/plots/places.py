@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.lines import Line2D
 
+from mfrl.evaluation.rollout import Trajectories
 from mfrl.plots.axes import action_colours, plain
+from mfrl.plots.fields import field_of, on_plane
 from mfrl.plots.grouping import Flows, Paths, is_empty, split
 from mfrl.support.checks import Floats, as_choice, as_indices
 
@@ -30,6 +32,12 @@ def map(
     compass, are arrows as long as their chance. `axes` names the two, if the problem has more.
     It splits `ax` into panels, and returns the first.
     """
+    if isinstance(paths, Trajectories) and (field := field_of(paths)) is not None:
+        if regimes is not None or axes is not None:
+            raise ValueError(
+                "with a Box, a map shows the first two axes at the steps t; leave regimes and axes out"
+            )
+        return on_plane(paths, field, t, ax)
     flows = Flows.of(paths)
     names = [name for name, _ in flows.axes]
     kept = [names.index(as_choice("an axis", name, names)) for name in (names[:2] if axes is None else axes)]

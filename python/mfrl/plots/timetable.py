@@ -6,7 +6,9 @@ from matplotlib.colors import LogNorm, to_rgb
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from mfrl.evaluation.rollout import Trajectories
 from mfrl.plots.axes import action_colours, colours, plain
+from mfrl.plots.fields import field_of, over_time
 from mfrl.plots.grouping import Flows, Paths, is_empty, split
 from mfrl.support.checks import Floats
 
@@ -17,7 +19,10 @@ def schedule(paths: Paths, *, ax: Axes | None = None) -> Axes:
     """Each axis's shares over time, and under them who takes which action when. Episodes are averaged.
 
     Colours mix as the actions do, and an empty state is white. It splits `ax` into panels, and returns the first.
+    With a Box it draws the density and the action over position and time.
     """
+    if isinstance(paths, Trajectories) and (field := field_of(paths)) is not None:
+        return over_time(paths, field, ax)
     flows = Flows.of(paths)
     laws, joint, pictures = flows.laws.mean(axis=0), flows.joint(), flows.row_axes()
     shares = {axis: flows.along(laws, [axis]) for axis in range(len(flows.axes))}

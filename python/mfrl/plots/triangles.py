@@ -106,6 +106,8 @@ def simplex_policy(
     if not isinstance(policy, Policy):
         raise TypeError(f"policy must be a solution's .policy, not {type(policy).__name__}")
     spec = policy.spec
+    if spec.box is not None:
+        raise TypeError("simplex_policy needs finitely many actions; for a Box, draw plots.schedule")
     row, column = _index("state", state, spec.states), _index("action", action, spec.actions)
     if corners is None and base is None and row > 2:  # The row of an empty state means nothing.
         corners = (0, 1, row)

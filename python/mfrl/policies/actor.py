@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,8 +24,9 @@ class Moment(Protocol):
     @property
     def laws(self) -> Floats: ...
 
+    crowds: Any
     t: Ints
-    noise: Ints
+    noise: Any
 
 
 @dataclass
@@ -35,16 +36,20 @@ class Actor:
     act: Callable[[Moment, np.random.Generator], Floats]
     is_random: bool
     reads_time: bool = False
+    by_particle: bool = False  # Whether it gives each particle's own action, [B, N, k], in place of kernels.
+    limit: str = "broke a budget"
     steps: int = 0
     cuts: int = 0
 
     def warn_of_cuts(self, stacklevel: int) -> None:
-        warn_of_cuts("policy", self.cuts, self.steps, stacklevel + 1)
+        warn_of_cuts(f"policy {self.limit}", self.cuts, self.steps, stacklevel + 1)
 
 
 def as_actor(policy: PolicyLike, spec: Spec, steps: int) -> Actor:
     actor = _unbudgeted(policy, spec, steps)
-    if spec.budgets is None or (isinstance(policy, Policy) and policy.spec.keeps_rules_of(spec)):
+    if (spec.budgets is None and spec.box is None) or (
+        isinstance(policy, Policy) and policy.spec.keeps_rules_of(spec)
+    ):
         return actor
     choose = actor.act
 
@@ -53,7 +58,7 @@ def as_actor(policy: PolicyLike, spec: Spec, steps: int) -> Actor:
         actor.steps, actor.cuts = actor.steps + len(kernels), actor.cuts + cuts
         return kernels
 
-    actor.act = act
+    actor.act, actor.limit = act, "left the box of actions" if spec.box else actor.limit
     return actor
 
 
@@ -74,6 +79,8 @@ def _unbudgeted(policy: PolicyLike, spec: Spec, steps: int) -> Actor:
 
 def _from_policy(policy: Policy, spec: Spec, steps: int) -> Actor:
     own = policy.spec
+    if (own.box is None) != (spec.box is None):
+        raise ValueError("only one of the policy and the problem has a Box of continuous actions")
     if own.kernel_shape != spec.kernel_shape:
         raise ValueError(
             "policy is for {} states and {} actions, but the problem has {} and {}".format(
@@ -103,15 +110,28 @@ def _from_policy(policy: Policy, spec: Spec, steps: int) -> Actor:
 
 def _from_function(function: Callable[..., ArrayLike], spec: Spec) -> Actor:
     try:
-        wanted = {"t", "regime", "rng"} & set(list(inspect.signature(function).parameters)[1:])
+        parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # Some compiled functions have no signature.
-        wanted = set()
+        parameters = []
+    wanted = {"t", "regime", "rng"} & {each.name for each in parameters[1:]}
+    takes_law = any(
+        each.kind <= each.POSITIONAL_OR_KEYWORD
+        and (each.name == "mu" or (each.name not in wanted and each.default is each.empty))
+        for each in parameters[1:2]
+    )
+    field = spec.box if takes_law or (parameters and parameters[0].name == "x") else None
 
     def act(moment: Moment, rng: np.random.Generator) -> Floats:
-        t = int(moment.t[0])
+        t, batch = int(moment.t[0]), len(moment.t)
         extras = {"t": t, "regime": moment.noise.copy() if spec.has_regimes else None, "rng": rng}
-        result = quietly(partial(function, **{name: extras[name] for name in wanted}), moment.laws)
-        name = f"the policy's kernel at t={t}"
-        return per_item(name, spec.as_kernels(name, result), len(moment.t), spec.kernel_shape)
+        call = partial(function, **{name: extras[name] for name in wanted})
+        if field is None:
+            name = f"the policy's {'action' if spec.box else 'kernel'} at t={t}"
+            return per_item(name, spec.as_kernels(name, quietly(call, moment.laws)), batch, spec.kernel_shape)
+        name, count = f"the rule's action at t={t}", moment.crowds.shape[1]
+        actions = field.read(
+            name, quietly(call, moment.crowds, *[moment.laws] * takes_law), count, "particle"
+        )
+        return per_item(name, actions, batch, (count, len(spec.actions)))
 
-    return Actor(act, is_random="rng" in wanted, reads_time="t" in wanted)
+    return Actor(act, is_random="rng" in wanted, reads_time="t" in wanted, by_particle=field is not None)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.problems.spec import Spec
-from mfrl.support.checks import Floats, Ints
+from mfrl.support.checks import Floats, Ints, as_finite
 
 
 class Policy(ABC):
@@ -35,13 +35,33 @@ class Policy(ABC):
         regime: ArrayLike | None = None,
         rng: np.random.Generator | None = None,
     ) -> Floats:
-        """The kernel [S, A] for one law, or [B, S, A] for a batch.
+        """The kernel [S, A] for one law, or [B, S, A] for a batch. With a Box, each bin's action.
 
         `regime` is an index or [B] of them, and None is the initial one. Only a random policy uses `rng`.
         """
         laws, times, regimes, single = self._spec.as_situation(mu, t, regime)
         kernels = self.act(laws, times, regimes, rng)
+        kernels = kernels if self._spec.box is None else self._spec.box.shown(kernels)
         return kernels[0] if single else kernels
+
+    def at(self, x: ArrayLike, mu: ArrayLike, t: ArrayLike = 0, regime: ArrayLike | None = None) -> Floats:
+        """With a Box: the actions of particles at `x`, which is [N] or [N, d]; or [B, N, ...] for a batch of laws."""
+        if (field := self._spec.box) is None:
+            raise TypeError(
+                "at needs a policy with Box actions; for finitely many, call the policy or use assign"
+            )
+        laws, times, regimes, single = self._spec.as_situation(mu, t, regime)
+        positions, own = as_finite("x", x), field.position_shape
+        places = positions.shape[: positions.ndim - len(own)]
+        if positions.shape[len(places) :] != own or not (
+            single or (len(places) == 2 and places[0] == len(laws))
+        ):
+            wanted = ", ".join(map(str, [*[len(laws)] * (not single), "N", *own]))
+            raise ValueError(f"x must have shape [{wanted}], not {positions.shape}")
+        rows = positions.reshape(len(laws), int(np.prod(places[not single :])), len(field.edges))
+        return field.shown(
+            field.at(rows, self.act(laws, times, regimes, None)).reshape(*places, field.box.low.size)
+        )
 
     def act(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
         """The kernels of a checked batch. They keep the budgets."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfrl.policies.base import Policy
-from mfrl.policies.neural import Network, Singles, cue_count, cues
+from mfrl.policies.networks import Network, Singles, cue_count, cues
 from mfrl.problems.spec import Spec
 from mfrl.support.checks import Floats, Ints
 

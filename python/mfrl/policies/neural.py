@@ -1,102 +1,21 @@
-"""Policies that are a dense network."""
-
-import itertools
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+"""The policy that `ddpg` learns."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mfrl._core import native
 from mfrl.policies.base import Policy
+from mfrl.policies.networks import Network
+from mfrl.policies.views import View
 from mfrl.problems.spec import Spec
-from mfrl.support.chances import softmax
-from mfrl.support.checks import Floats, Ints, as_count
-
-Singles = NDArray[np.float32]
-
-ACTIVATIONS = ("relu", "tanh", "sigmoid")  # In the order of the C++ enumeration.
-
-
-@dataclass(frozen=True, eq=False)
-class Network:
-    """Dense layers with a linear last one. For each layer `parameters` has the weights [out, in], then the biases."""
-
-    sizes: tuple[int, ...]
-    activation: str
-    parameters: Singles
-
-    @classmethod
-    def drawn(cls, sizes: tuple[int, ...], activation: str, rng: np.random.Generator) -> "Network":
-        """The last layer starts small, so that a new actor is near uniform and a new critic near 0."""
-        layers = [
-            rng.uniform(-1, 1, out * (ins + 1)) / math.sqrt(ins) for ins, out in itertools.pairwise(sizes)
-        ]
-        layers[-1] *= 0.1
-        return cls(sizes, activation, np.concatenate(layers).astype(np.float32))
-
-    @property
-    def architecture(self) -> native.Architecture:
-        return native.Architecture(list(self.sizes), ACTIVATIONS.index(self.activation))
-
-    def __call__(self, inputs: Singles) -> Floats:
-        return self.architecture.predict(self.parameters, inputs).astype(np.float64)
-
-
-def parameter_count(sizes: tuple[int, ...]) -> int:
-    return sum(out * (ins + 1) for ins, out in itertools.pairwise(sizes))
-
-
-def input_gain(spec: Spec) -> float:
-    """Brings the shares of a law to about the size that fresh weights expect."""
-    return max(5.0, 1.5 * math.sqrt(len(spec.states)))
-
-
-def observation_size(spec: Spec) -> int:
-    return len(spec.states) + cue_count(spec)
-
-
-def network_sizes(spec: Spec, hidden: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The actor's and the critic's."""
-    observed, entries = observation_size(spec), math.prod(spec.kernel_shape)
-    return (observed, *hidden, entries), (observed + entries, *hidden, 1)
-
-
-def cue_count(spec: Spec) -> int:
-    return 2 * (spec.horizon is not None) + spec.has_regimes * spec.n_regimes
-
-
-def cues(spec: Spec, t: Ints, regimes: Ints) -> Singles:
-    """[..., cues]: the time, and a feature that tells the last steps apart; then the regime, one-hot."""
-    found = np.empty((*t.shape, cue_count(spec)), np.float32)
-    if spec.horizon is not None:
-        found[..., 0], found[..., 1] = 2 * t / spec.horizon - 1, 2 / np.maximum(spec.horizon - t, 1)
-    if spec.has_regimes:
-        found[..., -spec.n_regimes :] = regimes[..., None] == np.arange(spec.n_regimes)
-    return found
-
-
-def observe(spec: Spec, laws: Floats, t: Ints, regimes: Ints) -> Singles:
-    """The centred law, and then the cues."""
-    return np.hstack(
-        [input_gain(spec) * (laws - 1 / len(spec.states)), cues(spec, t, regimes)], dtype=np.float32
-    )
+from mfrl.support.checks import Floats, Ints
 
 
 class NeuralPolicy(Policy):
-    """A softmax per state of the network's outputs."""
+    _view: View | None = None  # A pickle of mfrl 0.1 has none.
 
-    def __init__(self, spec: Spec, actor: Network) -> None:
+    def __init__(self, spec: Spec, actor: Network, view: View) -> None:
         super().__init__(spec)
-        self._actor = actor
+        self._actor, self._view = actor, view
 
     def _choose(self, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator | None) -> Floats:
-        logits = self._actor(observe(self._spec, laws, t, regimes))
-        return softmax(self._spec.restricted(logits.reshape(len(laws), *self._spec.kernel_shape)))
-
-
-def as_hidden(hidden: object) -> tuple[int, ...]:
-    if not isinstance(hidden, Iterable) or isinstance(hidden, str):
-        raise TypeError(f"hidden must be a list of layer sizes, such as [64, 64], not {hidden!r}")
-    return tuple(as_count("a size in hidden", size) for size in hidden)
+        view = self._view or View(self._spec)
+        return view.acting(view.control(self._actor(view.observe(laws, t, regimes))))

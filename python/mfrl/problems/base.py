@@ -52,7 +52,7 @@ class FiniteProblem(ABC):
             raise ValueError("discount=1 needs a horizon; give one, or a discount under 1")
         if not (common_noise is None or isinstance(common_noise, Noise)):
             raise TypeError(
-                f"common_noise must be IIDNoise, MarkovNoise or None, not {reprlib.repr(common_noise)}"
+                f"common_noise must be IIDNoise, MarkovNoise, GaussianNoise or None, not {reprlib.repr(common_noise)}"
             )
         self.common_noise = common_noise
         laws = np.full(self.n_states, 1 / self.n_states) if starts is None else starts

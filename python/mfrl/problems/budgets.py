@@ -144,8 +144,7 @@ class BudgetWarning(UserWarning):
 def warn_of_cuts(what: str, cuts: int, steps: int, stacklevel: int) -> None:
     if cuts:
         warnings.warn(
-            f"the {what} broke a budget in {cuts:,} of {steps:,} steps ({100 * cuts / steps:.3g}%), "
-            "and was cut back to fit",
+            f"the {what} in {cuts:,} of {steps:,} steps ({100 * cuts / steps:.3g}%), and was cut back to fit",
             BudgetWarning,
             stacklevel=stacklevel + 1,
         )

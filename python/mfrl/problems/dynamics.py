@@ -52,6 +52,14 @@ class Dynamics(ABC):
     def final_costs(self, crowds: Crowds) -> Floats:
         return np.zeros(len(crowds))
 
+    def for_own_actions(self) -> "Dynamics":
+        """The same, with a control that is each particle's own action."""
+        raise NotImplementedError
+
+    def by_state(self, crowds: Crowds, controls: Floats) -> Floats:
+        """The controls as a row for each state."""
+        return controls
+
     def with_assignment(self, assignment: str) -> "Dynamics":
         """How its agents get their actions."""
         raise ValueError("assignment needs a model, and a Simulator assigns actions itself; leave it out")

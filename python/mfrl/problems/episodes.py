@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfrl.problems.dynamics import Crowds, Dynamics
-from mfrl.problems.noise import draw_noise
+from mfrl.problems.noise import Draws, draw_noise, values_of
 from mfrl.support.checks import Floats, Ints
 
 
@@ -13,13 +13,13 @@ from mfrl.support.checks import Floats, Ints
 class Episodes:
     """The populations, times and common noise of a batch of episodes.
 
-    `noise` indexes the value that the coming step will use. The planner sees it only if it is a regime.
+    `noise` is the draw that the coming step will use. The planner sees it only if it is a regime.
     """
 
     problem: Dynamics
     crowds: Crowds
     t: Ints
-    noise: Ints
+    noise: Draws
 
     @classmethod
     def start(
@@ -37,7 +37,7 @@ class Episodes:
             noise = draw_noise(problem.noise, len(crowds), rng)
         else:
             noise = np.zeros(len(crowds), np.int64)
-        return cls(problem, crowds, np.zeros_like(noise) if t is None else t, noise)
+        return cls(problem, crowds, np.zeros(len(crowds), np.int64) if t is None else t, noise)
 
     @classmethod
     def start_anywhere(cls, problem: Dynamics, crowds: Crowds, rng: np.random.Generator) -> "Episodes":
@@ -51,14 +51,14 @@ class Episodes:
 
     @property
     def regimes(self) -> Ints:
-        return self.noise if self.problem.spec.has_regimes else np.zeros_like(self.noise)
+        return self.noise if self.problem.spec.has_regimes else np.zeros_like(self.t)
 
     def step(
         self, kernels: Floats, rng: np.random.Generator, noise_rng: np.random.Generator | None = None
     ) -> Floats:
         """Moves every episode on, and returns the costs. A kernel that breaks a budget is cut back."""
         noise = self.problem.noise
-        z = None if noise is None else noise.values[self.noise]
+        z = None if noise is None else values_of(noise, self.noise)
         if self.problem.spec.budgets is not None:
             kernels, _ = self.problem.spec.cut_back(self.laws, kernels)
         self.crowds, costs = self.problem.move(self.crowds, kernels, z, self.t, rng)

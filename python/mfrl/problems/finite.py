@@ -160,6 +160,6 @@ class FiniteModel(FiniteProblem):
         size = next((size for size in sizes if size != 1), 1)
         batch = {name: per_item(name, value, size, tail) for name, (value, tail) in given.items()}
         kernels, cuts = self._spec.cut_back(batch["mu"], batch["kernel"])
-        warn_of_cuts("kernel", cuts, size, stacklevel=3)
+        warn_of_cuts("kernel broke a budget", cuts, size, stacklevel=3)
         laws, costs = self._dynamics().flow(batch["mu"], kernels, batch.get("z"), batch["t"])
         return (laws, costs) if sizes else (laws[0], costs[0])

@@ -1,9 +1,15 @@
 """Common noise: one shock that hits every agent in a step."""
 
-import numpy as np
-from numpy.typing import ArrayLike
+import itertools
+from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mfrl.problems.lq.matrices import as_positive
 from mfrl.support.checks import Floats, Ints, as_count, as_finite, as_floats, normalised, read_only, show
+
+Draws = NDArray[Any]  # Indices into a noise's values; for Gaussian noise, values themselves.
 
 
 def _pick(cumulative: Floats, batch: int, rng: np.random.Generator) -> Ints:
@@ -36,6 +42,39 @@ class IIDNoise(Noise):
         self.probs: Floats = read_only(normalised(chances, lambda _: "probs"))
 
 
+class GaussianNoise(IIDNoise):
+    """Normal noise with mean 0, drawn afresh at each step. `cov` is a variance, or a matrix for vectors.
+
+    Tables take its Gauss-Hermite quadrature, which is in `values` and `probs`. Its paths hold values, not indices.
+    """
+
+    def __init__(self, cov: ArrayLike) -> None:
+        given = as_finite("cov", cov)
+        if given.ndim not in (0, 2) or given.size == 0 or given.shape[:1] != given.shape[1:]:
+            raise ValueError(f"cov must be a variance or a square matrix, not of shape {given.shape}")
+        self.cov: Floats = read_only(given)
+        variances, axes = np.linalg.eigh(as_positive("cov", np.atleast_2d(given)))
+        self.root: Floats = read_only(
+            (axes * np.sqrt(variances.clip(0)))[:, variances > 1e-14 * variances.max()].T
+        )
+        nodes, probs = _quadrature(len(self.root))
+        super().__init__((nodes @ self.root).reshape(len(nodes), *given.shape[1:]), probs)
+
+    def __repr__(self) -> str:
+        return f"GaussianNoise({show(self.cov)})"
+
+
+def _quadrature(dimensions: int) -> tuple[Floats, Floats]:
+    """For a standard normal vector. Past four dimensions a product has too many nodes, and two on each axis serve."""
+    if dimensions > 4:
+        return np.sqrt(dimensions) * np.r_[np.eye(dimensions), -np.eye(dimensions)], np.full(
+            2 * dimensions, 0.5 / dimensions
+        )
+    nodes, weights = np.polynomial.hermite_e.hermegauss((1, 7, 5, 3, 3)[dimensions])
+    picks = np.array(list(itertools.product(range(len(nodes)), repeat=dimensions)), np.int64)
+    return nodes[picks], (weights / weights.sum())[picks].prod(axis=1)
+
+
 class MarkovNoise(Noise):
     """Noise that follows a chain of regimes, from the index `initial`.
 
@@ -54,8 +93,16 @@ class MarkovNoise(Noise):
         self.initial = as_count("initial", initial, 0, count - 1)
 
 
-def draw_noise(noise: Noise, batch: int, rng: np.random.Generator, last: Ints | None = None) -> Ints:
-    """The indices of the first step's noise, or of the step after `last`."""
+def values_of(noise: Noise, draws: Draws) -> Floats:
+    return draws if isinstance(noise, GaussianNoise) else noise.values[draws]
+
+
+def draw_noise(noise: Noise, batch: int, rng: np.random.Generator, last: Draws | None = None) -> Draws:
+    """The first step's noise, or that of the step after `last`."""
+    if isinstance(noise, GaussianNoise):
+        return (rng.standard_normal((batch, len(noise.root))) @ noise.root).reshape(
+            batch, *noise.values.shape[1:]
+        )
     if isinstance(noise, IIDNoise):
         return _pick(np.cumsum(noise.probs), batch, rng)
     assert isinstance(noise, MarkovNoise)

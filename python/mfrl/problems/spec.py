@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl._core import native
+from mfrl.problems.box import Field
 from mfrl.problems.budgets import Budgets
 from mfrl.support.chances import softmax
 from mfrl.support.checks import ROUNDING, Bools, Floats, Ints, as_floats, as_indices, normalised, per_item
@@ -21,6 +22,7 @@ class Spec:
 
     `allowed` [S, A] is None where every action is. `observed` [S] numbers the groups of states that share a
     kernel's row, in the order in which they first appear; it is None where each state has its own.
+    With a `box` of continuous actions, `actions` names their components, and a kernel holds one for each state.
     """
 
     states: tuple[str, ...]
@@ -34,6 +36,7 @@ class Spec:
     observed: Ints | None = None
     axes: Axes | None = None
     budgets: Budgets | None = None
+    box: Field | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # Without what is cached.
@@ -71,11 +74,17 @@ class Spec:
         return self is other or (
             np.array_equal(self.mask, other.mask)
             and np.array_equal(self.groups, other.groups)
+            and self.box is other.box
             and (other.budgets is None or other.budgets.equals(self.budgets))
         )
 
     def cut_back(self, laws: Floats, kernels: Floats) -> tuple[Floats, int]:
-        """Kernels [B, S, A] that keep the budgets at the laws, and how many of them had to change."""
+        """Kernels [B, S, A] that keep the budgets at the laws, and how many of them had to change.
+
+        Continuous actions are clipped to their box likewise.
+        """
+        if self.box is not None:
+            return self.box.clipped(kernels)
         if self.budgets is None:
             return kernels, 0
         kernels = np.array(kernels, order="C")
@@ -87,11 +96,15 @@ class Spec:
             scores = scores.take(self.leaders[self.observed], axis=-2)
         return scores if self.allowed is None else np.where(self.allowed, scores, -np.inf)
 
-    def random_kernels(self, count: int, rng: np.random.Generator, spread: float = 1) -> Floats:
-        return softmax(self.restricted(spread * rng.standard_normal((count, *self.kernel_shape))))
+    def random_kernels(self, count: int, rng: np.random.Generator) -> Floats:
+        if self.box is not None:
+            return self.box.from_unit(rng.uniform(-1, 1, (count, *self.kernel_shape)))
+        return softmax(self.restricted(rng.standard_normal((count, *self.kernel_shape))))
 
     def as_kernels(self, name: str, value: object) -> Floats:
         """One kernel [S, A] or a batch [B, S, A]."""
+        if self.box is not None:
+            return self.box.read(name, value, len(self.states), "bin")
         kernels = as_floats(name, by_names(value, self.states, self.actions))
         if kernels.ndim not in (2, 3) or kernels.shape[-2:] != self.kernel_shape:
             size = "{}, {}".format(*self.kernel_shape)

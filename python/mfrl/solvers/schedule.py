@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mfrl.support.checks import as_floats, as_number
 
@@ -10,10 +12,19 @@ ScheduleLike = float | Sequence[float]
 
 
 class Schedule(NamedTuple):
-    """At iteration i it is `first + slope * i`."""
+    """At iteration i it is `first + slope * i`, or with a `decay` under 1 `first * decay**i`; but never past `last`."""
 
     first: float
     slope: float
+    decay: float = 1.0
+    last: float = 0.0
+
+    def at(self, iterations: Any) -> Any:
+        if self.decay < 1:
+            return np.maximum(self.first * self.decay**iterations, self.last)
+        return (np.maximum if self.slope <= 0 else np.minimum)(
+            self.first + self.slope * iterations, self.last
+        )
 
     @classmethod
     def of(
@@ -25,4 +36,4 @@ class Schedule(NamedTuple):
             raise ValueError(f"{name} must be a number or a pair (first, last), not {value!r}")
         first = as_number(name, ends.flat[0], 0, high, above=above)
         last = as_number(name, ends.flat[-1], 0, high)
-        return cls(first, (last - first) / max(total - 1, 1))
+        return cls(first, (last - first) / max(total - 1, 1), 1.0, last)

@@ -115,7 +115,7 @@ def _true_cost(dynamics: Dynamics, policy: PolicyLike, key: int, effort: int = 1
 
 def _learn(problem: Any, dynamics: Dynamics, n_agents: int | None, key: int, options: dict[str, Any]) -> Any:
     seconds, steps = (
-        _PER_UPDATE + _PER_ENTRY * dynamics.spec.mask.size,
+        _PER_UPDATE + _PER_ENTRY * (dynamics.spec.mask.size if dynamics.spec.box is None else 20),
         3 * min(64, 1 + dynamics.batch_size // 8) / 8,
     )
     if isinstance(problem, ParticleModel):

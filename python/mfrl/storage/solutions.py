@@ -10,14 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfrl.policies.feedback import Weights
-from mfrl.policies.neural import (
-    ACTIVATIONS,
-    Network,
-    as_hidden,
-    network_sizes,
-    observation_size,
-    parameter_count,
-)
+from mfrl.policies.networks import ACTIVATIONS, Network, as_hidden, cue_count, parameter_count
+from mfrl.policies.views import view_of
 from mfrl.problems.lq.model import LQSolution
 from mfrl.simplex import PROJECTIONS, SimplexGrid
 from mfrl.solvers.loop import Arrays
@@ -83,9 +77,10 @@ def _taken_apart(solution: Solution) -> tuple[dict[str, Any], Arrays]:
                 "discount": solution.discount,
                 "hidden": actor.sizes[1:-1],
                 "activation": actor.activation,
+                "split_critic": critic.sizes[1:-1] != actor.sizes[1:-1],
             }
             networks = {"actor": actor.parameters, "critic": critic.parameters}
-            return {"kind": "neural", **metadata, "units": asdict(units)}, networks
+            return {"kind": "neural", **metadata, "units": asdict(units)}, networks | arrays("_basis")
         case OpenLoopSolution():
             metadata = {"cost": solution.cost, "converged": solution.converged}
             return {"kind": "open_loop", **metadata}, arrays("kernels", "laws", "adjoint", "tolls", "prices")
@@ -103,7 +98,8 @@ def _taken_apart(solution: Solution) -> tuple[dict[str, Any], Arrays]:
         case GainSolution():
             return {"kind": "gains"}, arrays("K", "L")
         case LQSolution():
-            return {"kind": "lq", "cost": solution.cost}, arrays("K", "L", "P_deviation", "P_mean")
+            timed = {"horizon": len(solution.K)} if solution.K.ndim == 3 else {}
+            return {"kind": "lq", "cost": solution.cost, **timed}, arrays("K", "L", "P_deviation", "P_mean")
     raise TypeError(
         f"save takes a solver's whole result and then a path, not {type(solution).__name__} first"
     )
@@ -151,23 +147,26 @@ def _read_table(saved: _Contents) -> TableSolution:
 
 
 def _read_neural(saved: _Contents) -> NeuralSolution:
-    spec, units = spec_from_json(saved.metadata["problem"]), saved.metadata["units"]
-    hidden = as_hidden(saved.metadata["hidden"])
+    spec, numbers = spec_from_json(saved.metadata["problem"]), saved.metadata["units"]
+    gain, shift, scale = (as_number(name, numbers[name]) for name in ("gain", "shift", "scale"))
+    units = CriticUnits(
+        as_flag("joint", numbers["joint"]),
+        gain,
+        shift,
+        scale,
+        as_flag("raw_law", numbers.get("raw_law", False)),
+    )
+    basis = saved.optional("basis", 2, len(spec.states), None)
+    shapes = view_of(spec, basis, units.raw_law).sizes(
+        as_hidden(saved.metadata["hidden"]), saved.metadata.get("split_critic", False)
+    )
     activation = as_choice("activation", saved.metadata["activation"], ACTIVATIONS)
     actor, critic = (
         Network(sizes, activation, saved.array(name, parameter_count(sizes), dtype=np.float32))
-        for name, sizes in zip(("actor", "critic"), network_sizes(spec, hidden), strict=True)
+        for name, sizes in zip(("actor", "critic"), shapes, strict=True)
     )
-    numbers = (as_number(name, units[name]) for name in ("gain", "shift", "scale"))
     discount = as_number("discount", saved.metadata["discount"], 0, 1)
-    return NeuralSolution(
-        discount,
-        saved.history(),
-        actor,
-        critic,
-        CriticUnits(as_flag("joint", units["joint"]), *numbers),
-        spec,
-    )
+    return NeuralSolution(discount, saved.history(), actor, critic, units, spec, basis)
 
 
 def _read_open_loop(saved: _Contents) -> OpenLoopSolution:
@@ -200,7 +199,7 @@ def _read_equilibrium(saved: _Contents) -> Equilibrium:
 def _read_feedback(saved: _Contents) -> FeedbackSolution:
     spec = spec_from_json(saved.metadata["problem"])
     outputs = len(spec.leaders) * len(spec.actions)
-    sizes = (observation_size(spec), *as_hidden(saved.metadata["hidden"]), outputs)
+    sizes = (len(spec.states) + cue_count(spec), *as_hidden(saved.metadata["hidden"]), outputs)
     shapes = {
         "actor": (parameter_count(sizes),),
         "senses": (3, len(spec.states)),
@@ -218,9 +217,11 @@ def _read_gains(saved: _Contents) -> GainSolution:
 
 
 def _read_lq(saved: _Contents) -> LQSolution:
-    gains = _read_gains(saved)
-    own, mean = (saved.array(name, gains.K.shape[1], gains.K.shape[1]) for name in ("P_deviation", "P_mean"))
-    return LQSolution(gains.K, gains.L, as_number("cost", saved.metadata["cost"]), own, mean)
+    is_timed = "horizon" in saved.metadata
+    K = saved.array("K", *[None] * (2 + is_timed))
+    shape = (*[len(K) + 1] * is_timed, K.shape[-1], K.shape[-1])
+    own, mean = (saved.array(name, *shape) for name in ("P_deviation", "P_mean"))
+    return LQSolution(K, saved.array("L", *K.shape), as_number("cost", saved.metadata["cost"]), own, mean)
 
 
 _READERS: dict[str, Callable[[_Contents], Solution]] = {

@@ -5,14 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from mfrl.problems.box import Box, Field
 from mfrl.problems.budgets import Budget, read_budgets
+from mfrl.problems.particles import as_edges
 from mfrl.problems.rules import read_allowed, read_axes, read_observed
 from mfrl.problems.spec import Spec
 from mfrl.support.checks import as_count, as_flag, as_names, as_number
 
 
 def spec_to_json(spec: Spec) -> dict[str, Any]:
-    values = {field.name: getattr(spec, field.name) for field in fields(spec)}
+    values = {each.name: getattr(spec, each.name) for each in fields(spec)}
+    if (field := spec.box) is not None:
+        ends = {"low": field.box.low.tolist(), "high": field.box.high.tolist()}
+        values["box"] = ends | {
+            "edges": [axis.tolist() for axis in field.edges],
+            "is_scalar": not field.position_shape,
+        }
     values["budgets"] = [
         {"usage": each.usage.tolist(), "limit": each.limit, "exact": each.exact, "name": each.name}
         for each in (spec.budgets.given if spec.budgets else ())
@@ -39,5 +47,13 @@ def spec_from_json(saved: dict[str, Any]) -> Spec:
         read_observed(saved.get("observed"), states, allowed),
         read_axes(dict(saved.get("axes") or ()) or None, len(states)),
     )
+    if (box := saved.get("box")) is not None:
+        edges = tuple(map(as_edges, box["edges"]))
+        field = Field(
+            Box(box["low"], box["high"]), edges, () if box["is_scalar"] and len(edges) == 1 else (len(edges),)
+        )
+        if (field.counts.prod(), field.box.low.size) != spec.kernel_shape:
+            raise ValueError("its bins and its box do not fit its states and actions")
+        spec = replace(spec, box=field)
     budgets = [Budget(**each) for each in saved.get("budgets", ())]
     return replace(spec, budgets=read_budgets(budgets, states, spec.mask, spec.groups))

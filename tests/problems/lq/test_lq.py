@@ -174,7 +174,7 @@ def test_stability_and_admissibility():
         ({"noise_cov": [[1, 0], [0, -1e-7]]}, "noise_cov must be positive"),
         ({"initial_cov": [[1, 1], [0, 1]]}, "initial_cov must be symmetric"),
         ({"initial_mean": [1, 2, 3]}, "initial_mean"),
-        ({"discount": 1}, "discount"),
+        ({"discount": 1.1}, "discount"),
     ],
 )
 def test_errors_name_the_matrix(change, message):

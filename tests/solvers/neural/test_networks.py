@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mfrl._core import native
-from mfrl.policies.neural import Network
+from mfrl.policies.networks import Network
 
 FUNCTIONS = {"relu": lambda x: np.maximum(x, 0), "tanh": np.tanh, "sigmoid": lambda x: 1 / (1 + np.exp(-x))}
 S, A, OBSERVED, GAIN, PENALTY, CONTRAST = 3, 2, 4, 2.0, 0.03, 3.0
@@ -35,12 +35,13 @@ class Setup:
             rows[:2] = 0.6 * rng.normal(size=rows[:2].shape)
         self.buffer, self.joint = rng.random((batch, 2 * (OBSERVED + S) + S * A + 2), np.float32), joint
         self.learner = native.ActorCritic(
-            self.actor.architecture, self.critic.architecture, self.rows[0], self.rows[1:],
-            S, A, batch, joint, GAIN, 0.25, PENALTY, CONTRAST, actor_every, [True] * (S * A), [*range(S)],
+            self.actor.architecture, self.critic.architecture,
+            native.Head.for_kernels(A, batch, joint, GAIN, [True] * (S * A), [*range(S)]),
+            self.rows[0], self.rows[1:], PENALTY, CONTRAST, actor_every, False,
         )  # fmt: skip
 
     def update(self, first, rate):
-        self.learner.update(self.buffer, np.arange(len(self.buffer))[None], first, rate, rate)
+        self.learner.update(self.buffer, np.arange(len(self.buffer))[None], first, rate, rate, 0.25)
 
     def act(self, parameters, observed):
         logits = forward(self.actor, parameters, observed)

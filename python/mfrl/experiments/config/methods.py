@@ -17,12 +17,12 @@ from mfrl.solvers.tabular.q_learning import q_learning
 from mfrl.solvers.tabular.value_iteration import value_iteration
 
 
-def riccati(model: LQModel) -> LQSolution:
-    """Solves an LQ model exactly."""
+def riccati(model: LQModel, horizon: int | None = None) -> LQSolution:
+    """Solves an LQ model exactly; with a horizon, which must be that of the evaluation, step by step."""
     if not isinstance(model, LQModel):
         raise TypeError(f"riccati needs an LQModel, not {type(model).__name__}")
     arguments_checked()
-    return model.solve()
+    return model.solve(horizon)
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,8 @@ def read_solver(
             )
         if "mu0" not in given:
             variations = [{"mu0": start} for start in config.evaluate.starts or ()]
+    if method == "riccati" and given.get("horizon") not in (None, config.evaluate.horizon):
+        raise ValueError("horizon must be evaluate.horizon, as the gains are for each of its steps")
     calls = [
         partial(METHODS[method], trained_on, **(given | each)) for each in variations if method != "rule"
     ]

@@ -142,7 +142,7 @@ def game_listing(summary: Mapping[str, Any]) -> Listing | None:
 def remarks_of(summary: Mapping[str, Any]) -> list[str]:
     """What a reader needs to know, where nothing is amiss."""
     picks = [f"{label} picked {what}." for label, what in summary.get("picked", {}).items()]
-    return picks + [summary["no_proof"]] * bool(summary.get("no_proof"))
+    return [*picks, summary["no_proof"]] if summary.get("no_proof") else picks
 
 
 def warnings_of(summary: Mapping[str, Any]) -> list[str]:

@@ -36,10 +36,10 @@ class StartJudge:
             if control is None or searches_every_control(dynamics):  # A local search is too slow to repeat.
                 key = draw_key(stream(self._config.seed, 2, self._index))
                 control = best_constant_control(dynamics, self._start, self._steps, key)
-            with warnings.catch_warnings(
-                action="ignore", category=BudgetWarning
-            ):  # It is meant to be cut back.
-                constant = self.true_cost(control, n_agents).mean
+            shown = control if dynamics.spec.box is None else dynamics.spec.box.shown(control)
+            # The constant control is meant to be cut back.
+            with warnings.catch_warnings(action="ignore", category=BudgetWarning):
+                constant = self.true_cost(shown, n_agents).mean
             tick(1)
             benchmark = self._benchmark() if n_agents is None else None
             for solver in self._experiment.solvers:

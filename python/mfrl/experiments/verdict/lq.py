@@ -31,10 +31,11 @@ def lq_row(
         gains = np.tile(np.stack([K, L]), (section.episodes or 1000, 1, 1, 1))
         return _mean(black_box_sampler(problem)(gains, draw_key(stream(experiment.config.seed, 1))))
 
-    costs, idle = [true_cost(run.K, run.L) for run in runs], np.zeros_like(runs[0].K)
+    costs, idle = [true_cost(run.K, run.L) for run in runs], np.zeros(runs[0].K.shape[-2:])
     cost = costs[0] if len(costs) == 1 else _mean(np.array([each.mean for each in costs]))
     try:
-        best = problem.solve() if isinstance(problem, LQModel) else None
+        is_timed = isinstance(problem, LQModel) and problem.discount == 1
+        best = problem.solve(section.horizon if is_timed else None) if isinstance(problem, LQModel) else None
     except np.linalg.LinAlgError:
         best = None
     benchmark = None if best is None else true_cost(best.K, best.L).mean

@@ -9,6 +9,7 @@ from mfrl.experiments.verdict.row import Row, Solutions, solution_for
 from mfrl.problems.budgets import BudgetWarning
 from mfrl.problems.dynamics import mean_field_of
 from mfrl.problems.finite import FiniteModel
+from mfrl.problems.noise import GaussianNoise
 from mfrl.solvers.planning.bound import bound
 from mfrl.solvers.planning.convexity import claims_convexity, failing_chord
 from mfrl.support.seeds import stream
@@ -22,6 +23,8 @@ def why_no_proof(experiment: Experiment) -> str | None:
     if not isinstance(experiment.problem, FiniteModel):
         return "No gap is proven, as that needs a FiniteModel."
     model = mean_field_of(experiment.problem, "")
+    if isinstance(model.noise, GaussianNoise):
+        return "No gap is proven, as that needs common noise with finitely many values."
     if claims_convexity(model):
         return None
     try:

@@ -10,6 +10,7 @@ from mfrl.support.checks import ROUNDING, Floats, as_finite, read_only
 # Each matrix's axes: d counts states, and l controls.
 _AXES = {
     "A": "dd", "B": "dl", "Q": "dd", "R": "ll", "A_bar": "dd", "B_bar": "dl", "Q_bar": "dd", "R_bar": "ll",
+    "N": "dl", "N_bar": "dl",
     "noise_cov": "dd", "common_noise_cov": "dd", "initial_cov": "dd", "common_initial_cov": "dd", "initial_mean": "d",
 }  # fmt: skip
 

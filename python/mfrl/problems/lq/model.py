@@ -1,7 +1,7 @@
 """Linear-quadratic mean field control."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +28,10 @@ _LAWS = ("gaussian", "uniform")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LQSolution:
-    """The optimal gains [l, d], their mean field cost, and the Riccati solutions [d, d] of the two halves."""
+    """The optimal gains [l, d], their mean field cost, and the Riccati solutions [d, d] of the two halves.
+
+    With a horizon the gains are [T, l, d], and the solutions [T + 1, d, d].
+    """
 
     K: Floats
     L: Floats
@@ -59,11 +62,12 @@ class LQModel:
 
         X' = A X + A_bar X̄ + B u + B_bar ū + noise + common noise
         cost = (X-X̄)ᵀQ(X-X̄) + X̄ᵀ(Q+Q_bar)X̄ + (u-ū)ᵀR(u-ū) + ūᵀ(R+R_bar)ū
+               + 2 (X-X̄)ᵀN(u-ū) + 2 X̄ᵀ(N+N_bar)ū
         u = -K (X-X̄) - L X̄
 
     X starts at `initial_mean` plus an own and a common random part. Laws are "gaussian" or "uniform".
     A number stands for that multiple of the identity, and 0 for zeros of any shape.
-    In the methods, `n_agents=None` is the mean field.
+    In the methods, `n_agents=None` is the mean field. `discount=1` needs a horizon, or steps without noise.
     """
 
     def __init__(
@@ -85,11 +89,11 @@ class LQModel:
         initial_mean: ArrayLike = 0,
         noise_law: str = "gaussian",
         initial_law: str = "gaussian",
+        N: ArrayLike = 0,
+        N_bar: ArrayLike = 0,
     ) -> None:
         given = read_matrices(locals())
         self.discount = as_number("discount", discount, 0, 1)
-        if self.discount == 1:
-            raise ValueError("discount must be under 1, as an LQ problem has no horizon")
         self._uniform = (
             as_choice("initial_law", initial_law, _LAWS) == "uniform",
             as_choice("noise_law", noise_law, _LAWS) == "uniform",
@@ -101,7 +105,7 @@ class LQModel:
         self._roots = [
             np.stack([square_root(covariance) for covariance in pair]) for pair in (starts, noises)
         ]
-        summed = {name: given[name] + given[f"{name}_bar"] for name in "ABQR"}
+        summed = {name: given[name] + given[f"{name}_bar"] for name in "ABQRN"}
         self._deviation_half = Half(
             "K",
             given["A"],
@@ -111,6 +115,7 @@ class LQModel:
             self.discount,
             starts[0],
             noises[0],
+            _cross_term("N", given),
         )
         self._mean_half = Half(
             "L",
@@ -121,25 +126,76 @@ class LQModel:
             self.discount,
             starts[1] + np.outer(self._mean, self._mean),
             noises[1],
+            _cross_term("N + N_bar", summed),
         )
 
     def __repr__(self) -> str:
         return f"LQModel({self.state_dim} states, {self.control_dim} controls, discount={self.discount:g})"
 
-    def solve(self) -> LQSolution:
-        """The best stabilising gains. They are the same for any number of agents."""
-        (K, P_deviation), (L, P_mean) = self._deviation_half.optimum(), self._mean_half.optimum()
-        cost = np.vdot(P_deviation, self._deviation_half.weight) + np.vdot(P_mean, self._mean_half.weight)
-        return LQSolution(K, L, float(cost), P_deviation, P_mean)
+    def solve(
+        self, horizon: int | None = None, terminal: ArrayLike = 0, terminal_bar: ArrayLike = 0
+    ) -> LQSolution:
+        """The best gains: stabilising ones, or with a horizon a pair for each step. They suit any number of agents.
+
+        At the horizon an agent pays (X-X̄)ᵀ terminal (X-X̄) + X̄ᵀ(terminal + terminal_bar)X̄, discounted.
+        """
+        halves, ends = self._system.halves(None), self._terminals(horizon, terminal, terminal_bar)
+        if horizon is None:
+            weights = [half.weight for half in halves.values()]
+            (K, P_deviation), (L, P_mean) = (half.optimum() for half in halves.values())
+            return LQSolution(
+                K,
+                L,
+                float(np.vdot(P_deviation, weights[0]) + np.vdot(P_mean, weights[1])),
+                P_deviation,
+                P_mean,
+            )
+        steps = as_count("horizon", horizon)
+        require_memory(
+            f"gains for {steps:,} steps",
+            64 * steps * (self.state_dim + self.control_dim + 4) ** 2,
+            "Shorten the horizon.",
+        )
+        (K, P_deviation), (L, P_mean) = (half.optimum_over(steps, ends[at]) for at, half in halves.items())
+        cost = self.cost(K, L, horizon=steps, terminal=terminal, terminal_bar=terminal_bar)
+        return LQSolution(K, L, cost, P_deviation, P_mean)
 
     def cost(
-        self, K: ArrayLike, L: ArrayLike, *, n_agents: int | None = None, horizon: int | None = None
+        self,
+        K: ArrayLike,
+        L: ArrayLike,
+        *,
+        n_agents: int | None = None,
+        horizon: int | None = None,
+        terminal: ArrayLike = 0,
+        terminal_bar: ArrayLike = 0,
     ) -> float:
-        """The exact discounted cost. Without a horizon it is inf for gains that do not stabilise."""
-        gains, halves = as_gains(self, K, L), self._system.halves(n_agents)
+        """The exact discounted cost. Without a horizon it is inf for gains that do not stabilise.
+
+        With one, a gain may be given for each step, [T, l, d], and the terminal weights are as in `solve`.
+        """
+        halves, ends = self._system.halves(n_agents), self._terminals(horizon, terminal, terminal_bar)
         if horizon is None:
+            gains = as_gains(self, K, L)
             return sum(half.cost(gains[at]) for at, half in halves.items())
-        return sum(half.cost_over(gains[at], as_count("horizon", horizon, 0)) for at, half in halves.items())
+        steps, shape = as_count("horizon", horizon, 0), (self.control_dim, self.state_dim)
+        given = {"K": as_finite("K", K), "L": as_finite("L", L)}
+        timed = [
+            as_matrix(name, gain, (steps, *shape) if gain.ndim == 3 else shape)
+            for name, gain in given.items()
+        ]
+        return sum(half.cost_over(timed[at], steps, ends[at]) for at, half in halves.items())
+
+    def _terminals(
+        self, horizon: int | None, terminal: ArrayLike, terminal_bar: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        shape = (self.state_dim, self.state_dim)
+        own, extra = as_matrix("terminal", terminal, shape), as_matrix("terminal_bar", terminal_bar, shape)
+        if not (own.any() or extra.any()):
+            return own, own
+        if horizon is None:
+            raise ValueError("terminal and terminal_bar need a horizon; give one")
+        return as_positive("terminal", own), as_positive("terminal + terminal_bar", own + extra)
 
     def gradient(self, K: ArrayLike, L: ArrayLike, *, n_agents: int | None = None) -> tuple[Floats, Floats]:
         """The exact gradients (dK, dL) of `cost`."""
@@ -218,6 +274,14 @@ class LQModel:
     @property
     def _system(self) -> System:
         return System(self._deviation_half, self._mean_half, self._roots, self._mean, self._uniform)
+
+
+def _cross_term(name: str, matrices: Mapping[str, Floats]) -> Floats | None:
+    Q, R, N = (matrices[key] for key in "QRN")
+    if not N.any():
+        return None
+    as_positive(f"the cost's matrix [[Q, N], [Nᵀ, R]], with {name} for N,", np.block([[Q, N], [N.T, R]]))
+    return N
 
 
 def system_of(model: LQModel) -> System:

@@ -38,10 +38,33 @@ class System:
         )
         return agents
 
-    def simulator(self) -> native.LQSystem:
-        a, b, q, r = (
-            np.stack([getattr(half, name) for half in self.halves(None).values()]) for name in "ABQR"
+    def simulator(self) -> "Simulation":
+        return Simulation(self)
+
+
+class Simulation:
+    """The C++ rollouts, which know no cross term. The control u = v - R⁻¹Nᵀx removes it, and shifts the gains."""
+
+    def __init__(self, system: System) -> None:
+        a, b, q, r, n = (
+            np.stack([getattr(half, name) for half in (system.deviation, system.mean)])
+            for name in (*"ABQR", "cross")
         )
-        return native.LQSystem(
-            a, b, q, r, self.roots[0], self.roots[1], self.initial_mean, self.mean.discount, *self.uniform
+        self._shift = np.linalg.solve(r, n.mT)
+        self._native = native.LQSystem(
+            a - b @ self._shift,
+            b,
+            q - n @ self._shift,
+            r,
+            system.roots[0],
+            system.roots[1],
+            system.initial_mean,
+            system.mean.discount,
+            *system.uniform,
         )
+
+    def sample_costs(self, gains: Floats, episodes: int, horizon: int, agents: int, key: int) -> Floats:
+        return self._native.sample_costs(gains - self._shift, episodes, horizon, agents, key)
+
+    def sample_paths(self, gains: Floats, horizon: int, agents: int, key: int) -> tuple[Floats, Floats]:
+        return self._native.sample_paths(gains - self._shift, horizon, agents, key)

@@ -92,6 +92,11 @@ def policy_gradient(
     require_memory("the gains", 128 * problem.state_dim * problem.control_dim, "Reduce the dimensions.")
     gains = as_gains(problem, 0 if K0 is None else K0, 0 if L0 is None else L0, ("K0", "L0"))
     halves = system_of(problem).halves(n_agents) if isinstance(problem, LQModel) else {}
+    endless = any(half.is_endless for half in halves.values())
+    if endless and (horizon is None or gradient not in SAMPLED_GRADIENTS):
+        raise ValueError(
+            "with discount=1 and noise in every step the cost is infinite; give a horizon, with a sampled gradient"
+        )
     if len(halves) == 1:
         warnings.warn("with one agent K has no effect and cannot be learned; it stays at K0", stacklevel=2)
     if gradient in SAMPLED_GRADIENTS:
@@ -106,6 +111,7 @@ def policy_gradient(
     run = _Descent(
         gains, halves, direction, gradient in SAMPLED_GRADIENTS, adam, learning_rate, total, history
     )
+    run.horizon = as_count("horizon", horizon) if endless else None
     run.drive("policy_gradient", total, history, progress)
     return run.result()
 
@@ -126,7 +132,7 @@ def _sampled_direction(
     require_memory(f"{count:,} rollouts", 64 * count * problem.state_dim * problem.control_dim, "Take fewer.")
     if isinstance(problem, LQModel):
         if horizon is None:
-            horizon = min(300, math.ceil(math.log(1e-3) / math.log(max(problem.discount, 0.5))))
+            horizon = min(300, math.ceil(math.log(1e-3) / math.log(np.clip(problem.discount, 0.5, 0.99))))
         sample = model_sampler(problem, as_count("horizon", horizon), n_agents, count)
     elif n_agents is not None:
         raise ValueError("n_agents needs an LQModel; an LQSimulator has its own agents, so leave it out")
@@ -157,6 +163,8 @@ def _exact_direction(halves: dict[int, Half], kind: str, start: Floats) -> _Dire
 
 class _Descent(Run):
     """Gains are sound if they stabilise the model, or for a black box if their sampled cost has not soared."""
+
+    horizon: int | None = None  # Of the exact cost, where that is else infinite.
 
     def __init__(
         self,
@@ -264,7 +272,12 @@ class _Descent(Run):
     def report(self, done: int) -> Mapping[str, Any]:
         row: dict[str, Any] = {"K": self._gains[0], "L": self._gains[1]}
         if self._halves:
-            row["cost"] = sum(half.cost(self._gains[at]) for at, half in self._halves.items())
+            row["cost"] = sum(
+                half.cost(self._gains[at])
+                if self.horizon is None
+                else half.cost_over(self._gains[at], self.horizon, 0 * half.Q)
+                for at, half in self._halves.items()
+            )
         if self._sampled:
             row["sampled_cost"] = self.state["level"]
         return row

@@ -13,7 +13,7 @@ import numpy as np
 from mfrl.evaluation.rollout import discounted_costs
 from mfrl.policies.actor import as_actor
 from mfrl.policies.feedback import FeedbackPolicy
-from mfrl.policies.neural import Singles, as_hidden
+from mfrl.policies.networks import Singles, as_hidden
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import ModelDynamics, dynamics_of
 from mfrl.solvers.dry_run import arguments_checked

@@ -10,21 +10,15 @@ import numpy as np
 from mfrl._core import native
 from mfrl.evaluation.rollout import discounted_costs
 from mfrl.policies.actor import as_actor
-from mfrl.policies.neural import (
-    ACTIVATIONS,
-    Network,
-    NeuralPolicy,
-    as_hidden,
-    input_gain,
-    network_sizes,
-    parameter_count,
-)
+from mfrl.policies.networks import ACTIVATIONS, Network, Singles, as_hidden, parameter_count
+from mfrl.policies.neural import NeuralPolicy
+from mfrl.policies.views import input_gain, polynomial_basis, view_of
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import Dynamics, dynamics_of
 from mfrl.problems.strays import warning_of_strays
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
-from mfrl.solvers.neural.experience import ActorDiverged, Experience, random_laws, row_width
+from mfrl.solvers.neural.experience import ActorDiverged, Experience, row_width
 from mfrl.solvers.neural.options import VARIANTS, Options
 from mfrl.solvers.neural.solution import CriticUnits, NeuralSolution
 from mfrl.solvers.schedule import Schedule, ScheduleLike
@@ -57,6 +51,10 @@ def ddpg(
     exploration: ScheduleLike | None = None,
     episode_length: int = 20,
     discount: float | None = None,
+    updates_per_step: int | None = None,
+    exploration_ends: float | None = None,
+    cost_scale: float | None = None,
+    split_critic: bool | None = None,
     seed: Seed = None,
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -71,11 +69,15 @@ def ddpg(
         variant: "tuned" scales the costs, shows the critic the joint law, lets the rates fall to 0, tries each
             step twice on equal random numbers, and returns the actor that did best on random starts of its own.
             "published" is Carmona and Laurière's: one environment, one update a step, the critic sees the
-            kernel, raw costs, noise on the kernel, and the last actor.
+            kernel, raw laws and costs, noise on the kernel, rates that halve after each third, and the last actor.
         target_rate: how far the target networks move toward the live ones.
         exploration: the noise's standard deviation; a number, or a pair that is walked from first to last.
             By default 1 on the logits, or for "published" 0.2 on the kernel.
         discount: to train with. By default the problem's, but for "tuned" without a horizon at most 0.97.
+        updates_per_step: by default 8, or for "published" 1.
+        exploration_ends: the share of the run after which the exploration stays at its last value; by default 1.
+        cost_scale: multiplies the costs that the critic learns from, in place of the variant's own units.
+        split_critic: the critic's first layer is two, one for the law and one for the kernel.
 
     The history has `validation_cost`, the mean true cost from those random starts, and the critic's
     root mean square `critic_error`. Raises `DivergenceError` with the last sound solution.
@@ -84,6 +86,9 @@ def ddpg(
     method, total = VARIANTS[as_choice("variant", variant, VARIANTS)], as_count("updates", updates)
     if discount is None:
         discount = problem.discount if problem.horizon else min(problem.discount, method.longest_discount)
+    ends = (
+        1 if exploration_ends is None else as_number("exploration_ends", exploration_ends, 0, 1, above=True)
+    )
     options = Options(
         variant=method,
         updates=total,
@@ -96,14 +101,24 @@ def ddpg(
         target_rate=as_number("target_rate", target_rate, 0, 1, above=True),
         buffer_size=as_count("buffer_size", buffer_size, 2),
         exploration=Schedule.of(
-            "exploration", method.exploration if exploration is None else exploration, total, high=1e6
+            "exploration",
+            method.exploration if exploration is None else exploration,
+            math.ceil(ends * total),
+            high=1e6,
         ),
         episode_length=as_count("episode_length", episode_length),
         discount=as_number("discount", discount, 0, 1),
+        updates_per_step=as_count(
+            "updates_per_step", method.updates_per_step if updates_per_step is None else updates_per_step
+        ),
+        cost_scale=None if cost_scale is None else as_number("cost_scale", cost_scale, 0, above=True),
+        split_critic=split_critic is not None and as_flag("split_critic", split_critic),
         key=draw_key(seed),
     )
     if options.discount == 1 and problem.horizon is None:
         raise ValueError("discount=1 needs a problem with a horizon; take a discount under 1")
+    if options.split_critic and not options.hidden:
+        raise ValueError("split_critic needs a hidden layer to split")
     history = History(callback)
     run = _Training(dynamics, options, history)
     run.drive("ddpg", total, history, progress, rows=min(_ROWS, math.ceil(total / _UPDATES_PER_ROW)))
@@ -114,12 +129,45 @@ class _Training(Run):
     def __init__(self, problem: Dynamics, options: Options, history: History) -> None:
         self._problem, self._options, self._history = problem, options, history
         spec, variant, rng = problem.spec, options.variant, stream(options.key, 0)
-        actor, critic = network_sizes(spec, options.hidden)
+        joint, gain = (
+            variant.critic_sees_joint_law,
+            input_gain(spec) if variant.critic_sees_joint_law else 1.0,
+        )
+        self._basis = (
+            None if spec.box is None or variant.raw_law else polynomial_basis(spec.box, problem.starts)
+        )
+        self._view = view_of(spec, self._basis, variant.raw_law, joint, gain)
+        trainees = self._draw_networks(rng)
+        self._experience = experience = Experience(problem, options, self._live[0], self._view)
+        self._units = CriticUnits(joint, gain, experience.shift, experience.scale, variant.raw_law)
+        self._learner = native.ActorCritic(
+            self._live[0].architecture,
+            self._live[1].architecture,
+            self._view.head(options.batch_size),
+            trainees[0],
+            trainees[1:],
+            variant.logit_penalty,
+            variant.contrast,
+            max(variant.actor_every, options.critics),
+            options.split_critic,
+        )
+        self._validation_starts = experience.validation_laws(_VALIDATION_EPISODES, rng)
+        self._validation_key = draw_key(rng)
+        self._sums, self._best_cost = np.zeros(2), np.array(math.inf)
+        self.stride = options.updates_per_step
+        self.state = experience.state | {f"network{i}": rows for i, rows in enumerate(trainees)}
+        self.state |= {f"kept{i}": network.parameters for i, network in enumerate(self._kept)}
+        self.state |= {"sums": self._sums, "best_cost": self._best_cost}
+
+    def _draw_networks(self, rng: np.random.Generator) -> list[Singles]:
+        """The actor and the critics. Each has five rows: itself, its target, Adam's two moments and its gradient."""
+        options = self._options
+        actor, critic = self._view.sizes(options.hidden, options.split_critic)
         shapes = [actor] + options.critics * [critic]
         require_memory(
             "the networks and the replay buffer",
             sum(40 * parameter_count(sizes) + 16 * sum(sizes) * options.batch_size for sizes in shapes)
-            + (4 * options.buffer_size + 48 * options.batch_size) * row_width(spec),
+            + (4 * options.buffer_size + 48 * options.batch_size) * row_width(self._view),
             "Lower hidden, batch_size or buffer_size.",
         )
         arguments_checked()
@@ -131,34 +179,7 @@ class _Training(Run):
         self._live = [
             replace(kept, parameters=rows[0]) for kept, rows in zip(self._kept, trainees, strict=True)
         ]
-        self._experience = Experience(problem, options, self._live[0])
-        joint = variant.critic_sees_joint_law
-        self._units = CriticUnits(
-            joint, input_gain(spec) if joint else 1.0, self._experience.shift, self._experience.scale
-        )
-        self._learner = native.ActorCritic(
-            self._live[0].architecture,
-            self._live[1].architecture,
-            trainees[0],
-            trainees[1:],
-            *spec.kernel_shape,
-            options.batch_size,
-            joint,
-            self._units.gain,
-            options.target_rate,
-            variant.logit_penalty,
-            variant.contrast,
-            max(variant.actor_every, options.critics),
-            spec.mask.ravel().tolist(),
-            spec.leaders[spec.groups].tolist(),
-        )
-        self._validation_starts = random_laws(problem.n_states, _VALIDATION_EPISODES, rng)
-        self._validation_key = draw_key(rng)
-        self._sums, self._best_cost = np.zeros(2), np.array(math.inf)
-        self.stride = variant.updates_per_step
-        self.state = self._experience.state | {f"network{i}": rows for i, rows in enumerate(trainees)}
-        self.state |= {f"kept{i}": network.parameters for i, network in enumerate(self._kept)}
-        self.state |= {"sums": self._sums, "best_cost": self._best_cost}
+        return trainees
 
     def advance(self, first: int, count: int) -> None:
         options, experience = self._options, self._experience
@@ -166,18 +187,17 @@ class _Training(Run):
         for update in range(first, first + count, self.stride):
             rng, size = stream(options.key, 2, update), min(self.stride, first + count - update)
             try:
-                experience.gather(options.exploration.first + options.exploration.slope * update, rng)
+                experience.gather(float(options.exploration.at(update)), rng)
             except ActorDiverged:
                 self._diverge("the actor's output is not finite", update)
-            pace = (
-                math.cos(math.pi / 2 * update / options.updates) ** 2 if options.variant.anneals_rates else 1
-            )
+            pace, target_pace = options.variant.pace(update / options.updates)
             errors, values = self._learner.update(
                 experience.buffer,
                 experience.sample(size, rng),
                 update,
                 pace * options.actor_rate,
                 pace * options.critic_rate,
+                target_pace * options.target_rate,
             )
             if not math.isfinite(errors):
                 self._diverge("the critic's error is not finite", update)
@@ -190,7 +210,7 @@ class _Training(Run):
         if not all(np.abs(network.parameters).max() < 1e6 for network in self._live):
             self._diverge("the weights have run away", done)
         steps = problem.horizon or min(_LONGEST_VALIDATION, math.ceil(4 * problem.lookahead()))
-        actor = as_actor(NeuralPolicy(problem.spec, self._live[0]), problem.spec, steps)
+        actor = as_actor(NeuralPolicy(problem.spec, self._live[0], self._view), problem.spec, steps)
         cost = discounted_costs(problem, actor, self._validation_starts, steps, self._validation_key).mean()
         self._kept[1].parameters[...] = self._live[1].parameters
         if cost <= self._best_cost or not self._options.variant.keeps_best:
@@ -208,5 +228,11 @@ class _Training(Run):
     def result(self) -> NeuralSolution:
         actor, critic = self._kept[:2]
         return NeuralSolution(
-            self._options.discount, self._history.arrays(), actor, critic, self._units, self._problem.spec
+            self._options.discount,
+            self._history.arrays(),
+            actor,
+            critic,
+            self._units,
+            self._problem.spec,
+            self._basis,
         )

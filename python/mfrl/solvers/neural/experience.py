@@ -4,26 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfrl.policies.neural import Network, observation_size, observe
+from mfrl.policies.networks import Network
+from mfrl.policies.views import SmoothView, View
 from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.episodes import Episodes
-from mfrl.problems.spec import Spec
 from mfrl.solvers.neural.options import Options
 from mfrl.solvers.neural.outliers import warn_of_outliers
-from mfrl.support.chances import project_on_simplex, softmax
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.seeds import draw_key, stream
 
 _MOST_WARM_UPS = 25  # A rare cost may take this many to show its size.
-_NEAR_STARTS = 0.25  # The share of episodes that begin near one of the problem's own starts.
+_FAR_CLOUDS, _TILT = (
+    0.15,
+    0.7,
+)  # With a Box: the share of episodes that begin anywhere, and how the others differ.
+_BOX_NOISE = 0.3  # Of exploration in a Box's smooth basis.
 
 
 class ActorDiverged(Exception):
     """Raised before the problem gets a kernel with a NaN, and is blamed for it."""
 
 
-def row_width(spec: Spec) -> int:
-    return 2 * (observation_size(spec) + len(spec.states)) + len(spec.states) * len(spec.actions) + 2
+def row_width(view: View) -> int:
+    n_states, n_actions = view.spec.kernel_shape
+    return 2 * (view.observed + n_states) + n_states * n_actions + 2
 
 
 def random_laws(n_states: int, count: int, rng: np.random.Generator) -> Floats:
@@ -35,14 +39,34 @@ def random_laws(n_states: int, count: int, rng: np.random.Generator) -> Floats:
     return laws
 
 
+def _random_clouds(centres: Floats, starts: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Laws on bins with these centres [S, d]: mostly the starts, tilted smoothly; and a few bumps anywhere.
+
+    Particles hardly ever form a ragged histogram, which would only waste the networks.
+    """
+    laws = starts[rng.integers(len(starts), size=count)]
+    offsets = centres - (laws @ centres)[:, None]
+    offsets /= np.sqrt(
+        np.einsum("bs,bsd->bd", laws, offsets**2) + (0.01 * np.ptp(centres, axis=0)) ** 2 + 1e-300
+    )[:, None]
+    slopes, bends = _TILT * rng.random((count, 1, 1)) * rng.standard_normal((2, count, 1, centres.shape[1]))
+    laws = laws * np.exp((slopes * offsets + bends * offsets**2 / 2).sum(axis=2).clip(-8, 8))
+    widths = np.ptp(centres, axis=0) * rng.uniform(0.03, 0.25, (count, 1, 1)) + 1e-300
+    bumps = np.exp(
+        -(((centres - centres[rng.integers(len(centres), size=(count, 1))]) / widths) ** 2).sum(axis=2) / 2
+    )
+    laws = np.where(rng.random((count, 1)) < _FAR_CLOUDS, bumps, laws)
+    return np.asarray(laws / laws.sum(axis=1, keepdims=True))
+
+
 class Experience:
     """A row of `buffer` is [observation, law, kernel, cost, discount, next observation, next law].
 
     The two tries of a paired step are neighbours. `shift` and `scale` come from the first episodes.
     """
 
-    def __init__(self, problem: Dynamics, options: Options, actor: Network) -> None:
-        self._problem, self._options, self._actor = problem, options, actor
+    def __init__(self, problem: Dynamics, options: Options, actor: Network, view: View) -> None:
+        self._problem, self._options, self._actor, self._view = problem, options, actor, view
         self._tries = 1 + options.variant.paired
         # A problem with small batches has dear steps, and gets fewer of them.
         count = min(
@@ -51,9 +75,9 @@ class Experience:
         rng = stream(options.key, 1)
         self._episodes = self._begin(count, rng)
         self.buffer = np.zeros(
-            (options.buffer_size // self._tries * self._tries, row_width(problem.spec)), np.float32
+            (options.buffer_size // self._tries * self._tries, row_width(view)), np.float32
         )
-        self._cost_column = observation_size(problem.spec) + problem.n_states * (1 + problem.n_actions)
+        self._cost_column = view.observed + problem.n_states * (1 + problem.n_actions)
         self._ages = (
             np.arange(count) % options.episode_length
         )  # Staggered, so that they do not all end at once.
@@ -77,6 +101,8 @@ class Experience:
         self.shift, self.scale = (
             _cost_units(first[:, self._cost_column]) if options.variant.scales_costs else (0.0, 1.0)
         )
+        if options.cost_scale is not None:
+            self.scale = 1 / options.cost_scale
         warn_of_outliers(problem, first[:, self._cost_column], stream(options.key, 3))
         self._store(first[-len(self.buffer) :])
 
@@ -99,11 +125,24 @@ class Experience:
         self._written += len(rows)
         self.largest_cost[...] = max(float(self.largest_cost), np.abs(costs).max())
 
+    def validation_laws(self, count: int, rng: np.random.Generator) -> Floats:
+        is_smooth = isinstance(self._view, SmoothView)
+        return self._first_laws(count, rng) if is_smooth else random_laws(self._problem.n_states, count, rng)
+
+    def _first_laws(self, count: int, rng: np.random.Generator) -> Floats:
+        problem = self._problem
+        if isinstance(self._view, SmoothView) and problem.spec.box is not None:
+            return _random_clouds(problem.spec.box.centres, problem.starts, count, rng)
+        laws = random_laws(problem.n_states, count, rng)
+        pull = (rng.random((count, 1)) < self._options.variant.near_starts) * (
+            1 - 0.3 * rng.random((count, 1)) ** 2
+        )
+        laws += pull * (problem.starts[rng.integers(len(problem.starts), size=count)] - laws)
+        return laws
+
     def _begin(self, count: int, rng: np.random.Generator) -> Episodes:
         problem = self._problem
-        laws = random_laws(problem.n_states, count, rng)
-        pull = (rng.random((count, 1)) < _NEAR_STARTS) * (1 - 0.3 * rng.random((count, 1)) ** 2)
-        laws += pull * (problem.starts[rng.integers(len(problem.starts), size=count)] - laws)
+        laws = self._first_laws(count, rng)
         episodes = Episodes.start_anywhere(problem, problem.draw(laws, rng), rng)
         if problem.horizon is not None:  # More of them start at 0, so that every time is seen equally often.
             episodes.t = np.maximum(rng.integers(1 - self._options.episode_length, problem.horizon, count), 0)
@@ -112,24 +151,22 @@ class Experience:
     def _explore(self, spread: float, rng: np.random.Generator) -> Floats:
         """Moves each episode one step on. Returns the rows of its tries, with the costs unscaled."""
         now, laws = self._episodes, self._episodes.laws
-        observations = observe(self._problem.spec, laws, now.t, now.regimes)
-        logits = self._actor(observations).reshape(-1, *self._problem.spec.kernel_shape)
-        if not np.isfinite(logits).all():
+        view, observations = self._view, self._view.observe(laws, now.t, now.regimes)
+        outputs = self._actor(observations)
+        if not np.isfinite(outputs).all():
             raise ActorDiverged
-        noise, restricted = spread * rng.standard_normal(logits.shape), self._problem.spec.restricted
+        noise = spread * rng.standard_normal(outputs.shape)
         if self._options.variant.paired:
-            noise *= np.exp(rng.uniform(-1.5, 1, (len(logits), 1, 1)))  # Small probes and large ones.
+            noise *= np.exp(rng.uniform(-1.5, 1, (len(outputs), 1)))  # Small probes and large ones.
+            noise *= _BOX_NOISE if view.spec.box else 1
             key = draw_key(rng)
-            tries = [
-                self._try(softmax(restricted(logits + sign * noise)), stream(key))[1] for sign in (1, -1)
-            ]
+            tries = [self._try(view.control(outputs + sign * noise), stream(key))[1] for sign in (1, -1)]
             # The episode itself goes on without exploring, which keeps it where the policy must be precise.
             after = replace(now)
-            after.step(softmax(restricted(logits)), stream(key))
+            after.step(view.acting(view.control(outputs)), stream(key))
         else:
-            after, outcome = self._try(
-                project_on_simplex(restricted(softmax(restricted(logits)) + noise)), rng
-            )
+            controls = view.control(outputs)
+            after, outcome = self._try(view.nearest(controls + noise.reshape(controls.shape)), rng)
             tries = [outcome]
         rows = np.stack([np.hstack([observations, laws, outcome]) for outcome in tries], axis=1)
         self._go_on(after, rng)
@@ -138,13 +175,13 @@ class Experience:
     def _try(self, kernels: Floats, rng: np.random.Generator) -> tuple[Episodes, Floats]:
         """The episodes after a step, and the part of their rows from the kernel on."""
         problem, after = self._problem, replace(self._episodes)
-        costs = after.step(kernels, rng)
+        costs = after.step(self._view.acting(kernels), rng)
         final, laws = after.t == problem.horizon, after.laws
         if final.any():
             costs[final] += self._options.discount * problem.final_costs(after.crowds[final])
         discounts, observations = (
             self._options.discount * ~final,
-            observe(problem.spec, laws, after.t, after.regimes),
+            self._view.observe(laws, after.t, after.regimes),
         )
         return after, np.column_stack([kernels.reshape(len(laws), -1), costs, discounts, observations, laws])
 

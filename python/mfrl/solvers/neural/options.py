@@ -1,5 +1,7 @@
 """The settings of a DDPG run."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mfrl.solvers.schedule import Schedule
@@ -17,7 +19,11 @@ class Variant:
     contrast: float  # The critic's extra weight on the difference between a pair's errors.
     critic_sees_joint_law: bool
     scales_costs: bool
-    anneals_rates: bool
+    pace: Callable[
+        [float], tuple[float, float]
+    ]  # The factors on the learning rates and on the target rate, by progress.
+    near_starts: float  # The share of episodes that begin near one of the problem's own starts.
+    raw_law: bool
     keeps_best: bool
     actor_every: int
     logit_penalty: float
@@ -33,7 +39,9 @@ VARIANTS = {
         contrast=4.0,
         critic_sees_joint_law=True,
         scales_costs=True,
-        anneals_rates=True,
+        pace=lambda progress: (math.cos(math.pi / 2 * progress) ** 2, 1),
+        near_starts=0.25,
+        raw_law=False,
         keeps_best=True,
         actor_every=2,
         logit_penalty=1e-5,
@@ -47,7 +55,9 @@ VARIANTS = {
         contrast=0.0,
         critic_sees_joint_law=False,
         scales_costs=False,
-        anneals_rates=False,
+        pace=lambda progress: (0.5 ** int(3 * progress), 0.5 ** int(3 * progress)),
+        near_starts=0,
+        raw_law=True,
         keeps_best=False,
         actor_every=1,
         logit_penalty=0.0,
@@ -74,4 +84,7 @@ class Options:
     exploration: Schedule
     episode_length: int
     discount: float
+    updates_per_step: int
+    cost_scale: float | None
+    split_critic: bool
     key: int

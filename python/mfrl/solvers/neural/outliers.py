@@ -13,7 +13,7 @@ _JUMP, _DWARFING = 100, 1000
 
 
 def warn_of_outliers(problem: Dynamics, seen: Floats, rng: np.random.Generator) -> None:
-    if ratio := _dwarfing(_own_costs(problem, rng)) or _dwarfing(seen):
+    if ratio := (problem.spec.box is None and _dwarfing(_own_costs(problem, rng))) or _dwarfing(seen):
         warnings.warn(
             f"a few costs are about {ratio:.0e} times as large as the rest, and ddpg will hardly learn from the "
             "rest. To forbid an action, use allowed= in place of a penalty; else make the penalty smaller",

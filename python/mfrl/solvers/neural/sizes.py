@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfrl.policies.neural import parameter_count
+from mfrl.policies.networks import parameter_count
 from mfrl.problems.dynamics import ModelDynamics
 from mfrl.solvers.planning.passes import Passes
 

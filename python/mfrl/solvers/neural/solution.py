@@ -8,19 +8,23 @@ from numpy.typing import ArrayLike
 
 from mfrl.policies.base import Policy
 from mfrl.policies.feedback import FeedbackPolicy, Weights
-from mfrl.policies.neural import Network, NeuralPolicy, observe
+from mfrl.policies.networks import Network
+from mfrl.policies.neural import NeuralPolicy
+from mfrl.policies.views import View, view_of
 from mfrl.problems.spec import Spec
 from mfrl.solvers.loop import Arrays
+from mfrl.support.checks import Floats
 
 
 @dataclass(frozen=True)
 class CriticUnits:
-    """The critic sees `gain` times the joint law or the kernel, and learns from (cost - shift) / scale."""
+    """The critic learns from (cost - shift) / scale. The rest says what the networks see, as in `View`."""
 
     joint: bool
     gain: float
     shift: float
     scale: float
+    raw_law: bool = False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,6 +37,7 @@ class NeuralSolution:
     _critic: Network
     _units: CriticUnits
     _spec: Spec
+    _basis: Floats | None = None
     method: str | None = None  # The solver's name, if `solve` picked it.
 
     def __repr__(self) -> str:
@@ -40,21 +45,24 @@ class NeuralSolution:
 
     @property
     def policy(self) -> Policy:
-        return NeuralPolicy(self._spec, self._actor)
+        return NeuralPolicy(self._spec, self._actor, self._view)
+
+    @property
+    def _view(self) -> View:
+        return view_of(self._spec, self._basis, self._units.raw_law, self._units.joint, self._units.gain)
 
     def value(self, mu: ArrayLike, t: ArrayLike = 0, regime: ArrayLike | None = None) -> Any:
         """The critic's estimate of the cost under `self.discount`, in the problem's units, for one law or a batch."""
         spec, units = self._spec, self._units
         laws, times, regimes, single = spec.as_situation(mu, t, regime)
-        kernels = self.policy.act(laws, times, regimes, None)
-        seen = units.gain * (laws[:, :, None] * kernels if units.joint else kernels)
-        inputs: list[Any] = [
-            observe(spec, laws, times, regimes),
-            seen.reshape(len(laws), np.prod(spec.kernel_shape)),
-        ]
+        view, observations = self._view, self._view.observe(laws, times, regimes)
+        shown = view.shown(laws, view.control(self._actor(observations)))
         steps = np.inf if spec.horizon is None else spec.horizon - times
         shifts = steps if self.discount == 1 else (1 - self.discount**steps) / (1 - self.discount)
-        values = units.scale * self._critic(np.hstack(inputs, dtype=np.float32))[:, 0] + units.shift * shifts
+        values = (
+            units.scale * self._critic(np.hstack([observations, shown], dtype=np.float32))[:, 0]
+            + units.shift * shifts
+        )
         return float(values[0]) if single else values
 
 

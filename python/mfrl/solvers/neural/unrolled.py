@@ -4,10 +4,10 @@ import numpy as np
 
 from mfrl._core import native
 from mfrl.policies.feedback import Weights
-from mfrl.policies.neural import Network, Singles, cue_count, cues, parameter_count
+from mfrl.policies.networks import Network, Singles, cue_count, cues, parameter_count
 from mfrl.problems.dynamics import ModelDynamics
 from mfrl.problems.flows import Agents
-from mfrl.problems.noise import draw_noise
+from mfrl.problems.noise import draw_noise, values_of
 from mfrl.solvers.planning.passes import Passes
 from mfrl.support.checks import Floats
 from mfrl.support.memory import require_memory
@@ -88,8 +88,8 @@ class Unrolled:
             while len(noise) < passes.steps:
                 noise.append(draw_noise(model.noise, passes.batch, rng, noise[-1]))
             passes.z, self._regimes[...] = (
-                model.noise.values[np.array(noise)],
-                np.array(noise) * model.spec.has_regimes,
+                values_of(model.noise, np.array(noise)),
+                noise if model.spec.has_regimes else 0,
             )
         times = np.broadcast_to(np.arange(passes.steps)[:, None], self._regimes.shape)
         self._cues[...] = cues(model.spec, times, self._regimes).swapaxes(1, 2)

@@ -10,6 +10,7 @@ from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.dynamics import ModelDynamics, mean_field_of
 from mfrl.problems.finite import FiniteModel
 from mfrl.problems.flows import MeanField
+from mfrl.problems.noise import GaussianNoise
 from mfrl.solvers.planning.convexity import claims_convexity, failing_chord
 from mfrl.solvers.planning.hindsight import Hindsight
 from mfrl.solvers.planning.prices import new_passes, new_search
@@ -64,6 +65,11 @@ def bound(
     steps, law = as_count("horizon", dynamics.run_length(horizon)), as_law("mu0", mu0, model.states)
     actor, key = as_actor(policy, dynamics.spec, steps), draw_key(seed)
     count = None if episodes is None else as_count("episodes", episodes)
+    if isinstance(dynamics.noise, GaussianNoise):
+        raise ValueError(
+            "there is no bound under GaussianNoise, as its proof needs exact means over the noise. "
+            "IIDNoise(noise.values, noise.probs) is its quadrature, and has one"
+        )
     _require_convexity(dynamics)
     if dynamics.noise is None:
         lower = least_cost(dynamics, law, steps)

@@ -33,7 +33,8 @@ def pontryagin(
 
     Args:
         horizon: as in `evaluate`.
-        iterations: the most rounds, of 60 to 300 passes each; the larger the plan, the fewer.
+        iterations: the most rounds, of 60 to 300 passes each; the larger the plan, the fewer. A very large
+            plan also ends once a round saves less than `tol`.
         tol: it has converged when, to first order, no other plan saves more than this share of the cost, or of the
             saving over the uniform policy if that is less. It warns if it has not.
 
@@ -59,11 +60,7 @@ def pontryagin(
     search.finish()
     record = search.record
     if not record.optimal and not history.stopped:
-        cause = (
-            "the cost may have a kink there"
-            if record.finished or record.annealed
-            else "raise iterations or tol"
-        )
+        cause = "the cost may have a kink there" if record.annealed else "raise iterations or tol"
         warnings.warn(
             f"pontryagin did not converge to tol={tol:g}, so a better plan may exist: to first order, one saves "
             f"{record.gap:.2g} of the cost {record.cost:.6g}; {cause}",

@@ -17,6 +17,9 @@ from mfrl.solvers.planning.passes import Passes
 from mfrl.support.checks import Floats
 
 _FEWEST_PASSES, _MOST_PASSES, _ROUND_ENTRIES = 60, 300, 2e7
+_PATIENCE = (
+    1.5e7  # For each of the rounds: entries in passes, past which a round that saves nothing is the last.
+)
 _RESPONSES = 4
 _KINK_GAP = 0.02  # On a smooth cost, the gap is far under this share after a few rounds.
 _ANNEALING_ROUNDS, _FIRST_RATE, _LAST_RATE = 6, 0.5, 0.005
@@ -103,7 +106,7 @@ class Search(Run):
 
     def _descend(self, done: int, end: int) -> None:
         descent, record = self.descent, self.record
-        is_held, least_gap = True, descent.at.gap
+        is_held, least_gap, before = True, descent.at.gap, descent.at.cost
         while not descent.is_stuck and descent.count < end:
             descent.at.goal = self._goal() if is_held else descent.at.goal
             if is_held and descent.at.gap <= descent.at.goal and self._keep():
@@ -111,7 +114,9 @@ class Search(Run):
             is_held, least_gap = descent.step(), min(least_gap, descent.at.gap)
         descent.refresh()
         is_optimal = self._keep()
-        has_ended, rounds_left = is_optimal or descent.is_stuck, self._rounds - done - 1
+        is_spent = (done + 1) * self._length * self.passes.kernels.size > _PATIENCE * self._rounds
+        has_ended = is_optimal or descent.is_stuck or (is_spent and before - descent.at.cost < self._goal())
+        rounds_left = self._rounds - done - 1
         has_kink = not is_optimal and least_gap > _KINK_GAP * self._scale() and (has_ended or done >= 2)
         if has_kink and not record.annealing_length and rounds_left:
             record.annealing_length = self._length * min(_ANNEALING_ROUNDS, max(1, rounds_left - 1))

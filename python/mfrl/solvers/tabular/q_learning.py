@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from mfrl._core import native
+from mfrl.evaluation.rollout import discounted_costs
+from mfrl.policies.actor import as_actor
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.finite import FiniteModel
@@ -17,10 +19,12 @@ from mfrl.solvers.schedule import Schedule, ScheduleLike
 from mfrl.solvers.tabular.sampling import SampledUpdates
 from mfrl.solvers.tabular.solution import TableSolution, table_solution
 from mfrl.solvers.tabular.tables import Discretisation, Tables
-from mfrl.support.checks import as_choice, as_count, as_number
+from mfrl.support.checks import as_choice, as_count, as_flag, as_number
 from mfrl.support.seeds import Seed, draw_key, stream
 
 SCHEMES = ("async_trajectory", "sync_full", "sync_sampled", "sync_greedy")
+EPISODES = ("grid", "published")
+_TRACKED_PATHS = 32
 
 
 @warning_of_strays()
@@ -36,6 +40,9 @@ def q_learning(
     learning_rate: ScheduleLike | None = None,
     rate_exponent: float = 0.55,
     epsilon: ScheduleLike = 0.3,
+    epsilon_decay: float | None = None,
+    episodes: str | None = None,
+    track_cost: bool | None = None,
     seed: Seed = None,
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -53,6 +60,10 @@ def q_learning(
         learning_rate: a number, or a pair that is walked linearly from first to last. By default it is
             (1 + visits)^-rate_exponent.
         epsilon: the chance of a random control; a number or a pair.
+        epsilon_decay: a factor by which it falls in each iteration, down to its last value, in place of a line.
+        episodes: of "async_trajectory". "grid", the default, goes from grid point to grid point. "published" starts
+            from random laws, many near the simplex's edges, and follows the true flow; the grid only indexes the table.
+        track_cost: adds the greedy policy's `true_cost` to the history, as the mean over the problem's starts.
 
     The history has `mean_value`, the mean of V over the grid, and `value_change`, its largest change since
     the row before.
@@ -66,7 +77,14 @@ def q_learning(
         raise ValueError(
             "scheme='sync_full' takes exact expectations, which need a FiniteModel; use 'sync_sampled'"
         )
-    table_times = 0 if model is None else (model.horizon or 1) if model.time_dependent else 1
+    follows_flow = as_choice("episodes", "grid" if episodes is None else episodes, EPISODES) == "published"
+    if follows_flow and scheme != "async_trajectory":
+        raise ValueError(
+            f"episodes='published' is for scheme='async_trajectory', and {scheme!r} has no episodes"
+        )
+    if dynamics.spec.box is not None:
+        raise TypeError("q_learning needs finitely many actions; ddpg and solve take a Box")
+    table_times = 0 if model is None or follows_flow else (model.horizon or 1) if model.time_dependent else 1
     space = Discretisation(
         dynamics, resolution, action_resolution, projection, table_times=table_times, bytes_per_pair=12
     )
@@ -82,8 +100,19 @@ def q_learning(
     )
     exploration = Schedule.of("epsilon", epsilon, total, high=1)
 
+    if epsilon_decay is not None:
+        exploration = exploration._replace(
+            decay=as_number("epsilon_decay", epsilon_decay, 0, 1, above=True), slope=0.0
+        )
+        if exploration.last >= exploration.first or exploration.decay == 1:
+            raise ValueError(
+                "epsilon_decay must be under 1, and needs epsilon=(first, last) with a smaller last"
+            )
+    tracks = track_cost is not None and as_flag("track_cost", track_cost)
+
     arguments_checked()
     run = _QLearning(space, scheme, length, total, rate, exponent, exploration, draw_key(seed), progress)
+    run.tracks_cost, run.follows_flow = tracks, follows_flow
     shorter = "Pass fewer iterations, or lower the discount or the resolution" if iterations is None else ""
     run.drive("q_learning", total, history, progress, shorter=shorter)
     return table_solution(space, run.state["q"], run.state["values"], history.arrays())
@@ -104,6 +133,8 @@ def _default_iterations(space: Discretisation, scheme: str, length: int) -> int:
 
 
 class _QLearning(Run):
+    tracks_cost = follows_flow = False
+
     def __init__(
         self,
         space: Discretisation,
@@ -117,7 +148,7 @@ class _QLearning(Run):
         progress: bool | None,
     ) -> None:
         problem = space.problem
-        self._scheme, self._length = scheme, length
+        self._scheme, self._length, self._space, self._key = scheme, length, space, key
         times, regimes, points, _ = space.shape
         self.state = {
             "q": np.zeros(space.shape),
@@ -139,12 +170,13 @@ class _QLearning(Run):
             problem.horizon or 0,
             problem.discount,
             exponent if rate is None else 0,
-            rate or (0, 0),
+            rate or Schedule(0, 0),
             epsilon,
             key,
         )
         self._source: Tables | SampledUpdates
-        if isinstance(problem, MeanField):
+        if space.table_times:
+            assert isinstance(problem, MeanField)
             self._source = Tables(problem, space)
             self._source.fill(progress)
         else:
@@ -157,7 +189,9 @@ class _QLearning(Run):
         if isinstance(source, SampledUpdates):
             for at in range(first, first + count, self.stride):
                 if self._scheme == "async_trajectory":
-                    source.run_episodes(at, min(self.stride, first + count - at), self._length)
+                    (source.follow_flows if self.follows_flow else source.run_episodes)(
+                        at, min(self.stride, first + count - at), self._length
+                    )
                 else:
                     source.sweep(at, greedy_only)
         elif self._scheme == "async_trajectory":
@@ -172,4 +206,18 @@ class _QLearning(Run):
         values = self.state["values"][: len(reported)]
         change = np.abs(values - reported).max()
         reported[...] = values
-        return {"mean_value": values[0].mean(), "value_change": change}
+        row = {"mean_value": values[0].mean(), "value_change": change}
+        return row | {"true_cost": self._true_cost()} if self.tracks_cost else row
+
+    def _true_cost(self) -> float:
+        problem, policy = (
+            self._space.problem,
+            table_solution(self._space, self.state["q"], self.state["values"], {}).policy,
+        )
+        steps, starts = (
+            problem.run_length(None),
+            problem.starts.repeat(_TRACKED_PATHS if problem.is_random else 1, axis=0),
+        )
+        return float(
+            discounted_costs(problem, as_actor(policy, problem.spec, steps), starts, steps, self._key).mean()
+        )

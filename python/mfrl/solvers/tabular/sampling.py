@@ -45,6 +45,24 @@ class SampledUpdates:
             if not len(rows):
                 break
 
+    def follow_flows(self, first: int, count: int, length: int) -> None:
+        """Episodes that leave the grid. Each step updates the grid point nearest to its true law."""
+        space, problem = self._space, self._space.problem
+        rng, iterations = stream(self._key, first), np.arange(first, first + count)
+        episodes = Episodes.start_anywhere(
+            problem, problem.place(published_starts(problem.n_states, count, rng), rng), rng
+        )
+        for _ in range(length):
+            rows = self._layers(episodes) * len(space.grid) + native_grid(space.grid).nearest(episodes.laws)
+            self._update(episodes, rows, self._explore(rows, iterations, rng), iterations, self._values, rng)
+            if not (running := episodes.t != problem.horizon).all():
+                if not running.any():
+                    break
+                episodes = Episodes(
+                    problem, episodes.crowds[running], episodes.t[running], episodes.noise[running]
+                )
+                iterations = iterations[running]
+
     def sweep(self, iteration: int, greedy_only: bool) -> None:
         rng, old_values = stream(self._key, iteration), self._values.copy()
         per_row = 1 if greedy_only else len(self._space.controls)
@@ -57,7 +75,7 @@ class SampledUpdates:
             self._learn(rows, controls, iterations, old_values, rng)
 
     def _explore(self, rows: Ints, iterations: Ints, rng: np.random.Generator) -> Ints:
-        explores = rng.random(len(rows)) < self._epsilon.first + self._epsilon.slope * iterations
+        explores = rng.random(len(rows)) < self._epsilon.at(iterations)
         return np.where(explores, rng.integers(len(self._space.controls), size=len(rows)), self._best[rows])
 
     def _learn(
@@ -65,12 +83,29 @@ class SampledUpdates:
     ) -> Ints:
         """Updates each pair (row, control) from one step, and returns the rows that the steps reach."""
         space, problem = self._space, self._space.problem
-        _, n_regimes, n_points, n_controls = space.shape
         t, regimes, points = np.unravel_index(rows, space.shape[:3])
         crowds = problem.place(space.grid.points.take(points, axis=0), rng)
         episodes = Episodes.start(problem, crowds, rng, t, regimes)
+        return self._update(episodes, rows, controls, iterations, next_values, rng)
+
+    def _layers(self, episodes: Episodes) -> Ints:
+        layers: Ints = (
+            episodes.t * self._space.shape[1] if self._space.problem.horizon else 0
+        ) + episodes.regimes
+        return layers
+
+    def _update(
+        self,
+        episodes: Episodes,
+        rows: Ints,
+        controls: Ints,
+        iterations: Ints,
+        next_values: Floats,
+        rng: np.random.Generator,
+    ) -> Ints:
+        space, (n_points, n_controls) = self._space, self._space.shape[2:]
         costs = episodes.step(space.controls.take(controls, axis=0), rng)
-        layers = (episodes.t * n_regimes if problem.horizon else 0) + episodes.regimes
+        layers = self._layers(episodes)
         reached = self._learner.learn_samples(
             native_grid(space.grid),
             space.projection == "nearest",
@@ -84,3 +119,12 @@ class SampledUpdates:
         )
         next_rows: Ints = layers * n_points + reached
         return next_rows
+
+
+def published_starts(n_states: int, count: int, rng: np.random.Generator) -> Floats:
+    """Dirichlet(1) with chance 0.4, Dirichlet(0.1) with 0.4, and else a law on a random face of 1 to 3 states."""
+    kinds, places = rng.random((count, 1)), rng.random((count, n_states)).argsort(axis=1)
+    weights = rng.gamma(np.where((kinds >= 0.4) & (kinds < 0.8), 0.1, 1.0), size=(count, n_states)) + 1e-300
+    weights *= (kinds < 0.8) | (places < rng.integers(1, 4, (count, 1)))
+    laws: Floats = weights / weights.sum(axis=1, keepdims=True)
+    return laws

@@ -38,7 +38,9 @@ def value_iteration(
 
     The history has `error_bound`, or with a horizon `mean_value`.
     """
-    dynamics = mean_field_of(model, "q_learning and ddpg learn from samples alone")
+    dynamics = mean_field_of(
+        model, "ddpg and solve learn from samples alone, and so does q_learning, for finitely many actions"
+    )
     tol, history = as_number("tol", tol, 0, above=True), History(callback)
     space = Discretisation(
         dynamics, resolution, action_resolution, projection, table_times=1, bytes_per_pair=8

@@ -10,6 +10,7 @@ from mfrl.experiments.report.figures.maps import simplex, slices
 from mfrl.experiments.report.figures.outcomes import costs, training
 from mfrl.experiments.report.figures.prices import budgets, tolls
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 
 _FOR_ANY_PROBLEM = {"costs": costs, "training": training}
 _FOR_FINITE_PROBLEMS = {"flows": flows, "panels": panels, "simplex": simplex, "slices": slices}
@@ -20,6 +21,12 @@ def draw_figures(run: FinishedRun) -> Iterator[tuple[str, Figure, str]]:
     """Each one's name, figure and caption."""
     problem, names = run.experiment.problem, run.experiment.config.report.figures
     for name in dict.fromkeys(_suitable(run) if names is None else names):
+        if (
+            name in ("panels", "simplex")
+            and isinstance(problem, FiniteProblem)
+            and dynamics_of(problem).spec.box
+        ):
+            continue  # They show chances.
         if name in _FOR_ANY_PROBLEM:
             drawn = _FOR_ANY_PROBLEM[name](run)
         else:
@@ -32,6 +39,8 @@ def _suitable(run: FinishedRun) -> list[str]:
     problem = run.experiment.problem
     if not isinstance(problem, FiniteProblem):
         return ["costs", "training"]
+    if (field := dynamics_of(problem).spec.box) is not None:
+        return ["map"] * (len(field.edges) == 2) + ["schedule", "costs", "training"]
     names = ["flows", "simplex"] if problem.n_states <= 3 else ["map" if is_a_map(problem) else "schedule"]
     if problem.n_states <= 3 and not any(hasattr(found[0], "value") for found in run.solutions.values()):
         names = ["schedule"]

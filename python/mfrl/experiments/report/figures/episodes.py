@@ -18,6 +18,7 @@ from mfrl.experiments.report.wording import show_start
 from mfrl.experiments.verdict.row import benchmark_for, planner_of
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
+from mfrl.problems.noise import values_of
 
 _MOST_PICTURES = 4
 
@@ -77,7 +78,7 @@ def panels(run: FinishedRun, problem: FiniteProblem) -> Drawn:
                 name,
             )
         if noise is not None and paths.noise is not None:
-            row[4].plot(noise.values[paths.noise[0]], drawstyle="steps-post")
+            row[4].plot(values_of(noise, paths.noise[0]), drawstyle="steps-post")
             row[4].set_xlabel("step")
             title(row[4], "common noise")
     return (
@@ -88,10 +89,15 @@ def panels(run: FinishedRun, problem: FiniteProblem) -> Drawn:
 
 def schedule(run: FinishedRun, problem: FiniteProblem) -> Drawn:
     cases = _cases(run)
-    figure, axes = stacked([text for _, _, text in cases], 9.5, 4.6)
+    field = dynamics_of(problem).spec.box
+    figure, axes = stacked(
+        [text for _, _, text in cases], 9.5, 4.6 if field is None else 2.6 * min(len(field.edges), 3)
+    )
     for ax, (solver, index, _) in zip(axes, cases, strict=True):
         plots.schedule(paths_of(run, problem, solver, index), ax=ax)
     on_path = ", on one path of the common noise" * bool(problem.common_noise)
+    if field is not None:
+        return figure, f"The density and the action over position and time{on_path}. White is nobody."
     return (
         figure,
         f"Who is where, and who takes which action when{on_path}. Colours mix as actions do; white is nobody.",
@@ -99,9 +105,10 @@ def schedule(run: FinishedRun, problem: FiniteProblem) -> Drawn:
 
 
 def places(run: FinishedRun, problem: FiniteProblem) -> Drawn:
-    if len(problem.axes or ()) < 2:
+    spec = dynamics_of(problem).spec
+    if len(spec.box.edges if spec.box else spec.axes or ()) < 2:
         return None
-    cases, by_regime = _cases(run), dynamics_of(problem).spec.has_regimes and not problem.horizon
+    cases, by_regime = _cases(run), spec.has_regimes and not (problem.horizon or spec.box)
     figure, axes = stacked([text for _, _, text in cases], 10.5, 3.1)
     for ax, (solver, index, _) in zip(axes, cases, strict=True):
         paths = paths_of(run, problem, solver, index, 8 if by_regime else 1)
@@ -109,6 +116,8 @@ def places(run: FinishedRun, problem: FiniteProblem) -> Drawn:
             plots.map(paths, regimes=np.unique(paths.noise)[:4].tolist(), ax=ax)
         else:
             plots.map(paths, telling_steps(paths.laws[0]), ax=ax)
+    if spec.box is not None:
+        return figure, "The density at a few steps. Arrows show the action."
     when = "as the mean over the steps in each regime" if by_regime else "at a few steps"
     return (
         figure,

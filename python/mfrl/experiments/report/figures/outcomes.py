@@ -64,7 +64,11 @@ def training(run: FinishedRun) -> Drawn:
     ]
     if not trained:
         return None
-    if isinstance(problem, LQModel) and run.summary["results"][0]["benchmark"] is not None:
+    if (
+        isinstance(problem, LQModel)
+        and problem.discount < 1
+        and run.summary["results"][0]["benchmark"] is not None
+    ):
         figure, grid = panel_grid(2, 3, 3.6, 2.8)
         for ax, quantity in zip(grid.flat, LQ_QUANTITIES, strict=False):
             for solver in trained:
@@ -72,7 +76,7 @@ def training(run: FinishedRun) -> Drawn:
                     problem,
                     run.solutions[solver.label],
                     quantity,
-                    n_agents=solver.calls[0].keywords.get("n_agents"),
+                    band="std",
                     label=solver.label,
                     ax=ax,
                 )
@@ -81,7 +85,7 @@ def training(run: FinishedRun) -> Drawn:
         grid[1, 2].set_axis_off()
         return (
             figure,
-            "Mean and range over the repeats, each for the population it trained on. Dashed: the optima.",
+            "Mean and standard deviation over the repeats. Costs are the mean field's, and dashed lines its optima.",
         )
     trained = [solver for solver in trained if not solver.plans_each_start] or trained
     figure, shown = wrapped_panels(len(trained), width=3.6)

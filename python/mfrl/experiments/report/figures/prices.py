@@ -20,6 +20,7 @@ from mfrl.plots.grouping import Flows, is_empty
 from mfrl.problems.base import FiniteProblem
 from mfrl.problems.dynamics import dynamics_of
 from mfrl.problems.flows import MeanField
+from mfrl.problems.noise import values_of
 from mfrl.solvers.planning.prices import PricedPasses, new_search
 from mfrl.support.checks import Floats
 
@@ -69,7 +70,7 @@ def _prices(run: FinishedRun, problem: FiniteProblem, paths: Trajectories) -> Fl
     passes = PricedPasses(model, steps)
     passes.laws[0] = paths.laws[0, 0]
     if model.noise is not None and paths.noise is not None:
-        passes.z = model.noise.values[paths.noise.T]
+        passes.z = values_of(model.noise, paths.noise.swapaxes(0, 1))
     new_search(passes, 1e-3, 6).run_quietly()
     return np.asarray(passes.prices / passes.budgets.scales)
 

@@ -1,0 +1,142 @@
+#include "neural/heads.hpp"
+
+#include <Eigen/Core>
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "support/products.hpp"
+
+namespace mfrl {
+namespace {
+
+// Eigen treats the unaligned ends of a map with scalar code, whose exp rounds differently. Fixed blocks
+// keep the bits independent of the address.
+void exponentiate(float* values, Index count) {
+  using Block = Eigen::Array<float, 8, 1>;
+  for (Index at = 0; at < count; at += 8) {
+    Block block = Block::Zero();
+    const Index size = std::min<Index>(8, count - at);
+    size == 8 ? std::copy_n(values + at, 8, block.data()) : std::copy_n(values + at, size, block.data());
+    block = block.exp();
+    size == 8 ? std::copy_n(block.data(), 8, values + at) : std::copy_n(block.data(), size, values + at);
+  }
+}
+
+}  // namespace
+
+KernelHead::KernelHead(Index actions, Index batch, bool joint, float gain, std::vector<bool> allowed,
+                       std::vector<Index> leaders)
+    : Head(std::ssize(leaders), actions, batch),
+      joint_(joint),
+      gain_(gain),
+      allowed_(std::move(allowed)),
+      leaders_(std::move(leaders)),
+      sums_(batch) {}
+
+void KernelHead::act(const float* outputs, float* control) {
+  const Index per_state = actions * batch;
+  float* sums = sums_.data();
+  for (Index state = 0; state < states; ++state) {
+    const float* own = outputs + leaders_[state] * per_state;
+    float* kernel = control + state * per_state;
+    const auto for_each_entry = [&](bool allowed, auto visit) {
+      for (Index a = 0; a < actions; ++a) {
+        if (allowed_[state * actions + a] != allowed) continue;
+        for (Index i = 0; i < batch; ++i) visit(a * batch + i, i);
+      }
+    };
+    std::fill_n(sums, batch, std::numeric_limits<float>::lowest());
+    for_each_entry(true, [&](Index at, Index i) { sums[i] = std::max(sums[i], own[at]); });
+    for_each_entry(true, [&](Index at, Index i) { kernel[at] = std::max(own[at] - sums[i], -30.0f); });
+    exponentiate(kernel, per_state);
+    for_each_entry(false, [&](Index at, Index) { kernel[at] = 0; });
+    std::fill_n(sums, batch, 0.0f);
+    for_each_entry(true, [&](Index at, Index i) { sums[i] += kernel[at]; });
+    for_each_entry(true, [&](Index at, Index i) { kernel[at] /= sums[i]; });
+  }
+}
+
+void KernelHead::show(const float* law, const float* control, float* inputs) {
+  const float gain = gain_;
+  for (Index entry = 0; entry < states * actions; ++entry, inputs += batch, control += batch) {
+    const float* mass = law + entry / actions * batch;
+    for (Index i = 0; i < batch; ++i) inputs[i] = gain * control[i] * (joint_ ? mass[i] : 1.0f);
+  }
+}
+
+void KernelHead::pull_back(const float* law, const float* control, const float* input_slope, float* slope) {
+  const Index per_state = actions * batch;
+  const float gain = gain_;
+  float* means = sums_.data();
+  for (Index state = 0; state < states; ++state) {
+    const float* mass = law + state * batch;
+    const Index to_leader = (leaders_[state] - state) * per_state;
+    std::fill_n(means, batch, 0.0f);
+    for (Index row = state * per_state; row < (state + 1) * per_state; row += batch) {
+      for (Index i = 0; i < batch; ++i) means[i] += control[row + i] * input_slope[row + i];
+    }
+    for (Index row = state * per_state; row < (state + 1) * per_state; row += batch) {
+      for (Index i = 0; i < batch; ++i)
+        slope[to_leader + row + i] +=
+            gain * (joint_ ? mass[i] : 1.0f) * control[row + i] * (input_slope[row + i] - means[i]);
+    }
+  }
+}
+
+BoxHead::BoxHead(Index states, Index actions, Index batch, Index count, Index squares,
+                 std::vector<float> shapes, std::vector<float> tests)
+    : Head(states, actions, batch),
+      count_(count),
+      squares_(squares),
+      shapes_(std::move(shapes)),
+      tests_(std::move(tests)),
+      first_(states * actions * batch),
+      second_(first_.size()) {}
+
+void BoxHead::act(const float* outputs, float* control) {
+  const Index width = actions * batch;
+  if (count_ == 0) {
+    for (Index i = 0; i < states * width; ++i) control[i] = std::tanh(outputs[i]);
+    return;
+  }
+  multiply<float>(states, width, count_, {shapes_.data(), count_, 1}, {outputs, width}, {control, width});
+  for (Index i = 0; i < states * width; ++i) control[i] = std::min(std::max(control[i], -1.0f), 1.0f);
+}
+
+void BoxHead::show(const float* law, const float* control, float* inputs) {
+  const Index width = actions * batch;
+  if (count_ == 0) return void(std::copy_n(control, states * width, inputs));
+  for (Index row = 0; row < states * actions; ++row) {
+    const float* mass = law + row / actions * batch;
+    for (Index i = 0, at = row * batch; i < batch; ++i, ++at)
+      second_[at] = (first_[at] = mass[i] * control[at]) * control[at];
+  }
+  multiply<float>(count_, width, states, {tests_.data(), 1, count_}, {first_.data(), width}, {inputs, width});
+  multiply<float>(squares_, width, states, {tests_.data(), 1, count_}, {second_.data(), width},
+                  {inputs + count_ * width, width});
+}
+
+void BoxHead::pull_back(const float* law, const float* control, const float* input_slope, float* slope) {
+  const Index width = actions * batch;
+  if (count_ == 0) {
+    for (Index i = 0; i < states * width; ++i) slope[i] += input_slope[i] * (1 - control[i] * control[i]);
+    return;
+  }
+  multiply<float>(states, width, count_, {tests_.data(), count_, 1}, {input_slope, width},
+                  {first_.data(), width});
+  multiply<float>(states, width, squares_, {tests_.data(), count_, 1}, {input_slope + count_ * width, width},
+                  {second_.data(), width});
+  for (Index row = 0; row < states * actions; ++row) {
+    const float* mass = law + row / actions * batch;
+    for (Index i = 0, at = row * batch; i < batch; ++i, ++at) {
+      // At a bound only a push inward passes, so that a clipped action can come back.
+      const float push = mass[i] * (first_[at] + 2 * control[at] * second_[at]);
+      first_[at] = std::abs(control[at]) == 1 && push * control[at] < 0 ? 0 : push;
+    }
+  }
+  multiply<float>(count_, width, states, {shapes_.data(), 1, count_}, {first_.data(), width}, {slope, width},
+                  Into::kAdd);
+}
+
+}  // namespace mfrl
