@@ -5,13 +5,15 @@ PIP := $(BIN)/python -m pip install --quiet
 CPP := $(wildcard cpp/*/*.cpp cpp/*/*.hpp)
 WERROR := $(if $(CI),ON,OFF)
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['build-system']['requires'], sep='\n')
+LOWEST := import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; e = p['optional-dependencies']; \
+	print(*(each.replace('>=', '==') for each in p['dependencies'] + e['gym'] + e['cluster']), sep='\n')
 # Editable, and built with the environment's own tools, so that a rebuild compiles only what changed.
 INSTALL := PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation -Cbuild-dir=$(VENV)/build \
 	-Ccmake.define.MFRL_WERROR=$(WERROR) -Ccmake.define.MFRL_SANITIZE=$(SANITIZE) --editable
 # The two extensions are tested side by side, a core each. The tests of threads set their own number.
 TEST := MFRL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(ARGS)
 
-.PHONY: demo test test-fastest test-baseline lint format bench scaling quality wheel asan ubsan tsan sanitized clean
+.PHONY: demo test test-fastest test-baseline lowest lint format bench scaling quality wheel asan ubsan tsan sanitized clean
 
 demo: $(VENV)/.built
 	$(BIN)/mfrl run epidemic --progress
@@ -23,6 +25,13 @@ test-fastest:
 	$(TEST)
 test-baseline:
 	MFRL_ISA=baseline $(TEST) -p no:cacheprovider
+
+# The tests, with the lowest version of each dependency that pyproject.toml claims.
+lowest:
+	$(MAKE) build/$@/.extra-test VENV=build/$@
+	build/$@/bin/python -c "$(LOWEST)" > build/$@/lowest.txt
+	build/$@/bin/python -m pip install --quiet -r build/$@/lowest.txt
+	$(MAKE) test-fastest VENV=build/$@
 
 lint: $(VENV)/.extra-test
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import functools
 import re
 from pathlib import Path
 
@@ -27,13 +28,16 @@ def test_a_pages_code_runs_and_its_own_assertions_hold(page, tmp_path, monkeypat
     pyplot.close("all")
 
 
-def test_the_first_example_beats_every_constant_control(capsys):
-    exec(blocks(PAGES[0], "python")[0], names := {})
-    printed = float(re.search(r"mean=([\d.]+)", capsys.readouterr().out)[1])
-    controls = mfrl.value_iteration(names["model"], 1).controls
-    assert printed < 0.9 * min(
-        mfrl.evaluate(names["model"], control, [0.9, 0.1, 0]).mean for control in controls
-    )
+@pytest.mark.heavy
+def test_the_first_example_is_proven_near_the_best(monkeypatch):
+    monkeypatch.setattr(
+        mfrl, "solve", functools.partial(mfrl.backprop, updates=400)
+    )  # Its pick, but shorter.
+    printed = []
+    exec(blocks(PAGES[0], "python")[0], {"print": printed.append})
+    truth, few, proof = printed
+    assert truth.mean < few.mean < 0
+    assert 0 <= proof.gap < 0.02 * abs(truth.mean)
 
 
 def test_the_manuals_config_is_valid(tmp_path):

@@ -108,3 +108,27 @@ def async_trajectory(costs, indices, weights, discount, episodes, length, epsilo
             values[point] = q[point].min()
             point = reached
     return values
+
+
+def nearest_tables(model, resolution):
+    """Costs and next points, [G, C]."""
+    grid, (costs, indices, weights) = Grid(model.n_states, resolution), tables(model, resolution)
+    laws = np.einsum("gcv,gcvs->gcs", weights, grid.points()[indices])
+    return costs, grid.nearest(laws.reshape(-1, model.n_states)).reshape(costs.shape)
+
+
+def sync_full(costs, targets, discount, iterations, rate):
+    q = np.zeros(costs.shape)
+    for _ in range(iterations):
+        q += rate * (costs + discount * q.min(axis=1)[targets] - q)
+    return q.min(axis=1)
+
+
+def sync_greedy(costs, targets, discount, iterations, rate, epsilon):
+    q, rows, rng = np.zeros(costs.shape), np.arange(len(costs)), np.random.default_rng(0)
+    for _ in range(iterations):
+        best = q.argmin(axis=1)
+        picks = np.where(rng.random(len(q)) < epsilon, rng.integers(q.shape[1], size=len(q)), best)
+        target = costs[rows, picks] + discount * q[rows, best][targets[rows, picks]]
+        q[rows, picks] += rate * (target - q[rows, picks])
+    return q.min(axis=1)

@@ -1,9 +1,29 @@
 #include "tabular/bellman.hpp"
 
+#include <Eigen/Core>
+
 #include "support/threads.hpp"
 #include "tabular/targets.hpp"
 
 namespace mfrl {
+namespace {
+
+// One row of a table whose entries each lead to one point, four controls at a time. Returns its minimum.
+inline double blend_nearest(const Table& table, Index entry, double rate, const double* future, double* row) {
+  using Four = Eigen::Array4d;
+  const auto* to = table.vertices + entry;
+  const double* costs = table.costs + entry;
+  Four least = Four::Constant(std::numeric_limits<double>::infinity());
+  for (Index at = 0; at < table.controls; at += 4) {
+    const Four ahead(future[to[at]], future[to[at + 1]], future[to[at + 2]], future[to[at + 3]]);
+    const Four blended = (1 - rate) * Four::Map(row + at) + rate * (Four::Map(costs + at) + ahead);
+    Four::Map(row + at) = blended;
+    least = least.min(blended);
+  }
+  return least.minCoeff();
+}
+
+}  // namespace
 
 void bellman_update(const Table& shared_table, Index time, double discount, double rate,
                     const double* next_values, double* q, double* values, std::int32_t* best) {
@@ -20,6 +40,11 @@ void bellman_update(const Table& shared_table, Index time, double discount, doub
       const double fresh = rate, kept = 1 - rate;
       const double* ahead = &future[begin / points * points];
       Index entry = table.entry(time, 0, begin, 0), point = begin % points;
+      if (fixed == 1 && table.outcomes * regimes == 1 && controls % 4 == 0 && kept != 0 && !best) {
+        for (Index at = begin; at < end; ++at, entry += table.controls)
+          values[at] = blend_nearest(table, entry, fresh, ahead, q + at * table.controls);
+        return;
+      }
       for (Index at = begin; at < end; ++at) {
         double* row = q + at * table.controls;
         RowMinimum minimum;

@@ -60,11 +60,16 @@ inline void update(const QLearner& learner, Index row, Index control, double tar
   // Most updates leave the best control in place, and two comparisons show it. Selecting by index
   // avoids a branch on whether the control was the best, which cannot be predicted.
   const bool was_best = control == learner.best[row];
-  const double least[2] = {learner.values[row], updated};
+  const double before = learner.values[row];
+  const double least[2] = {before, updated};
   const double others[2] = {std::min(learner.runners_up[row], updated), learner.runners_up[row]};
   learner.values[row] = least[was_best];
   learner.runners_up[row] = others[was_best];
-  if (!(least[was_best] < others[was_best])) refresh(learner, row);
+  // Ties are common, as controls that differ only in an empty state are equal. The first of them stays best.
+  const bool has_lost[2] = {
+      static_cast<bool>((updated < before) | ((updated == before) & (control < learner.best[row]))),
+      static_cast<bool>((updated > before) & (updated >= others[1]))};
+  if (has_lost[was_best]) refresh(learner, row);
 }
 
 // A random control, or -1 for the greedy one. The high half of one draw says which, and the low half picks.
@@ -240,6 +245,17 @@ void QLearner::sync_sampled(const Table& table, bool greedy_only, Index first, I
     with_fixed_size(table.corners, [&](auto fixed) {
       parallel_for(rows, grain_for(greedy_only ? controls + 8 : 4 * controls), [&](Index begin, Index end) {
         Stream stream(subkey(subkey(key, iteration), begin));
+        if (greedy_only && horizon == 0 && regimes * table.outcomes == 1) {
+          const QLearner self = *this;  // Copies, which the compiler can keep in registers.
+          const Table plain = table;
+          for (Index row = begin; row < end; ++row) {
+            const Index control = control_at(self, row, draw_exploration(self, exploration, stream));
+            update(self, row, control,
+                   target_of<fixed>(plain, row * self.controls + control, self.discount, old_values.data()),
+                   step);
+          }
+          return;
+        }
         Index point = begin % points, regime = begin / points % regimes, time = begin / points / regimes;
         for (Index row = begin; row < end; ++row) {
           const auto sample = [&](Index control) {

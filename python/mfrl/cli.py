@@ -1,5 +1,6 @@
 """The `mfrl` command. It imports little until a command runs, so that --help is quick."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -242,6 +243,8 @@ def info() -> None:
 
 
 def main() -> None:
+    # Figures only go to files. A notebook exports a backend of its own, which this environment may lack.
+    os.environ["MPLBACKEND"] = "agg"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A label must not crash a terminal that cannot show it.
             stream.reconfigure(errors="backslashreplace")

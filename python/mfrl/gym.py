@@ -35,7 +35,9 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
     problem's own horizon, with the discounted terminal cost, and is truncated at any other.
     """
 
-    def __init__(self, problem: FiniteProblem, *, horizon: int) -> None:
+    def __init__(self, problem: FiniteProblem, *, horizon: int, render_mode: None = None) -> None:
+        if render_mode is not None:
+            raise ValueError(f"render_mode must be None, not {render_mode!r}; draw paths with mfrl.plots")
         self._problem = dynamics_of(problem)
         self._horizon = self._problem.run_length(as_count("horizon", horizon))
         self._episode: Episodes | None = None

@@ -2,49 +2,24 @@
 
 import math
 import os
-import re
 import resource
-from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 
+from mfrl.support.containers import field, memory_rooms
 from mfrl.support.errors import TooLargeError
 
 _ALWAYS_FITS = 2**24
 
 
-def _field(path: str, name: str) -> int | None:
-    with suppress(OSError):
-        if match := re.search(rf"^{name}:?\s+(\d+)( kB)?", Path(path).read_text(), re.MULTILINE):
-            return int(match[1]) * (1024 if match[2] else 1)
-    return None
-
-
-def _container_room() -> list[int]:
-    """What is left under each control group that holds this process."""
-    rooms = []
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers not in ("", "memory"):
-                continue
-            limit, held = ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
-            for level in (Path(group), *Path(group).parents):
-                folder = f"/sys/fs/cgroup/{controllers}{level}"
-                with suppress(OSError, ValueError):  # No such level here, or the limit "max".
-                    used = _field(f"{folder}/memory.stat", held) or 0
-                    rooms.append(int(Path(folder, limit).read_text()) - used)
-    return rooms
-
-
 def available_memory() -> int:
     """Bytes that a job may take: nine tenths of what the machine, a container and ulimit leave."""
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    rooms = [_field("/proc/meminfo", "MemAvailable") or physical, *_container_room()]
+    rooms = [field(Path("/proc/meminfo"), "MemAvailable") or physical, *memory_rooms()]
     for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
-            rooms.append(limit - (_field("/proc/self/status", used) or 0))
+            rooms.append(limit - (field(Path("/proc/self/status"), used) or 0))
     return max(0, min(rooms) * 9 // 10)
 
 

@@ -1,5 +1,6 @@
 """Threads, and facts about the build."""
 
+import math
 import os
 import platform
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mfrl._core import ISA, native
 from mfrl.support.checks import as_count
+from mfrl.support.containers import cpu_quotas
 
 _MOST_THREADS = 1024
 
@@ -31,7 +33,8 @@ def build_info() -> dict[str, str | int]:
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *map(math.ceil, cpu_quotas())])
 
 
 def _default_threads() -> int:

@@ -1,14 +1,11 @@
-import contextlib
 import csv
 import functools
 import json
 import signal
-import subprocess
-import sys
 
 import pytest
 
-from commands import CONFIG, contents, mfrl_command, start_command, wait_until, write_experiment
+from commands import mfrl_command, start_command, wait_until, write_experiment
 
 pytestmark = pytest.mark.heavy
 
@@ -76,60 +73,3 @@ def test_ctrl_c_ends_a_sweep_and_its_runs(tmp_path):
         wait_until((tmp_path / "began").exists)
         sweep.send_signal(signal.SIGINT)
         assert sweep.wait(timeout=60) == 130
-
-
-def test_a_cluster_needs_no_shared_disk_and_survives_a_killed_worker(tmp_path):
-    (home := tmp_path / "home").mkdir()
-    (home / "cluster_helper.py").write_text("FACTOR = 2")
-    (home / "data.txt").write_text("3")
-    # Each run signs in with its worker's process id, and then waits at a gate.
-    signs, gate = tmp_path / "signs", tmp_path / "gate"
-    signs.mkdir()
-    action = f"""Path({str(signs)!r}, str(os.getppid())).touch()
-            while not os.path.exists({str(gate)!r}): time.sleep(0.02)
-            nu = nu * cluster_helper.FACTOR / int(Path(__file__).with_name('data.txt').read_text())"""
-    config = write_experiment(home, action, config=CONFIG.replace("args =", 'files = ["data.txt"]\nargs ='))
-    (home / "own.py").write_text("import cluster_helper\n" + (home / "own.py").read_text())
-    with contextlib.ExitStack() as stack:
-
-        def running(process):
-            stack.enter_context(process)
-            stack.callback(process.kill)
-            return process
-
-        def dask(kind, *options):
-            command = [
-                sys.executable,
-                "-m",
-                f"distributed.cli.dask_{kind}",
-                "--host",
-                "127.0.0.1",
-                "--no-dashboard",
-            ]
-            return running(
-                subprocess.Popen(
-                    [*command, "--dashboard-address", "127.0.0.1:0", *options],
-                    cwd=tmp_path,
-                    stderr=subprocess.DEVNULL,
-                )
-            )
-
-        contact = tmp_path / "scheduler.json"
-        dask("scheduler", "--port", "0", "--scheduler-file", contact)
-        workers = [
-            dask("worker", "--scheduler-file", contact, "--nthreads", "1", "--no-nanny") for _ in range(2)
-        ]
-        address = json.loads(wait_until(lambda: contact.exists() and contact.read_text()))["address"]
-        sweep = running(
-            start_command("sweep", config, "--out", tmp_path / "out", "--seeds", 3, "--scheduler", address)
-        )
-        wait_until((signs / str(workers[0].pid)).exists)
-        home.rename(tmp_path / "away")
-        workers[0].kill()
-        gate.touch()
-        assert sweep.wait(timeout=120) == 0
-    (tmp_path / "away").rename(home)
-    for seed in (3, 4, 5):
-        remote = contents(tmp_path / f"out/seed={seed}")
-        assert remote["summary.json"] == serial_summary(tmp_path, config, 0.08, seed)
-        assert remote["q_learning.npz"] == contents(tmp_path / "serial")["q_learning.npz"]

@@ -75,6 +75,8 @@ class Source:
             line, fault = lines[number - 1].strip(), str(error).split(" (at ")[0]
             code = line.split("#")[0]
             hint = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), "")
+            if self.notice and not code.isascii() and not re.search(r"=\s*\[?[“‘„–]", code):
+                hint = "The file is not UTF-8, so its text was misread; save it as UTF-8."
             raise InputError(
                 f"{self.path}, line {number}: {fault}. {hint}".rstrip() + f"\n    {line[:200]}"
             ) from None

@@ -5,13 +5,25 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 
 from mfrl.experiments.config.source import InputError
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.runner import run_experiment
+
+_THREAD_LIMITS = (
+    "MFRL_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "OMP_NUM_THREADS",
+)
+
+# Why a run failed, or its files.
+Outcome = str | dict[str, bytes]
 
 
 @dataclass(frozen=True)
@@ -20,22 +32,37 @@ class Job:
 
     config: str
     files: dict[str, bytes]
-    version: str
 
 
 def run_here(
-    config: Path, folder: Path, cwd: Path | None = None, lifeline: int = subprocess.PIPE
+    config: Path,
+    folder: Path,
+    cwd: Path | None = None,
+    lifeline: int = subprocess.PIPE,
+    is_wanted: Callable[[], bool] | None = None,
 ) -> str | None:
     """Goes on with the run in `folder`, on one thread. Returns why it failed, or None.
 
-    The run ends early if the pipe that `lifeline` reads is closed, as it is when this process dies.
+    The run ends early if the pipe that `lifeline` reads is closed, as it is when this process dies, or once it is
+    no longer wanted.
     """
     command = [sys.executable, "-P", "-m", __name__, str(config), str(folder)]
-    environment = os.environ | {"MFRL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | dict.fromkeys(_THREAD_LIMITS, "1")
     with tempfile.TemporaryFile() as log:
+        # A Ctrl-C meant for a worker must not reach its run, whose death would count as the run's own fault.
         with subprocess.Popen(
-            command, cwd=cwd, env=environment, stdin=lifeline, stdout=log, stderr=log
+            command,
+            cwd=cwd,
+            env=environment,
+            stdin=lifeline,
+            stdout=log,
+            stderr=log,
+            start_new_session=bool(is_wanted),
         ) as process:
+            while is_wanted and process.poll() is None:
+                time.sleep(0.05)
+                if not is_wanted():
+                    process.kill()
             if (status := process.wait()) == 0:
                 return None
         log.seek(max(0, log.seek(0, os.SEEK_END) - 2000))
@@ -43,18 +70,23 @@ def run_here(
     return said if status == 2 else f"the run's process ended with status {status}. {said}".strip()
 
 
-def run_remotely(job: Job) -> str | dict[str, bytes]:
-    """Returns why it failed, or the run's files."""
-    if job.version != version("mfrl"):
-        return f"this worker has mfrl {version('mfrl')}, and the sweep needs {job.version}"
+def run_remotely(config: str, files: dict[str, bytes]) -> Outcome:
+    """A task for a Dask worker."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
     with tempfile.TemporaryDirectory(prefix="mfrl-") as scratch:
         home, folder = Path(scratch, "model"), Path(scratch, "run")
         home.mkdir()
-        Path(scratch, "config.toml").write_bytes(job.config.encode())
-        for name, data in job.files.items():
+        Path(scratch, "config.toml").write_bytes(config.encode())
+        for name, data in files.items():
             (home / name).parent.mkdir(parents=True, exist_ok=True)
             (home / name).write_bytes(data)
-        failure = run_here(Path(scratch, "config.toml"), folder, cwd=home)
+        # Dask cannot stop a task that has started. When the sweep leaves, it only marks it.
+        failure = run_here(
+            Path(scratch, "config.toml"), folder, home, is_wanted=lambda: task.state != "cancelled"
+        )
         return failure or {path.name: path.read_bytes() for path in folder.iterdir()}
 
 

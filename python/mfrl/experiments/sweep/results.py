@@ -5,14 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib.style
 import numpy as np
 
 from mfrl.evaluation.evaluate import sample_mean
 from mfrl.experiments.config.source import spelling
 from mfrl.experiments.folder import read_summary
 from mfrl.experiments.report.figures.layout import wrapped_panels
-from mfrl.experiments.report.page import STYLE, write_png
+from mfrl.experiments.report.style import report_style, write_png
 from mfrl.experiments.report.wording import Listing, grouped, show_cost, show_population
 from mfrl.experiments.sweep.runs import SweepRun
 from mfrl.plots.axes import plain
@@ -50,7 +49,7 @@ def write_results(runs: Sequence[SweepRun], folder: Path) -> Listing:
     write_csv(folder / "sweep.csv", [*keys, "seed", *_COLUMNS, "error"], cells + failures)
     means = [_mean_over_seeds(group) for group in grouped(rows, "values", "population", "solver")]
     if means:
-        with matplotlib.style.context(STYLE):
+        with report_style():
             _plot(keys, means, folder / "sweep.png")
     lines = [
         [

@@ -5,11 +5,9 @@ import itertools
 import math
 import os
 import re
-import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,8 @@ from mfrl.experiments.config.schema import whole
 from mfrl.experiments.config.source import COMMA_HINT, InputError, spelling
 from mfrl.experiments.experiment import Change, Experiment
 from mfrl.experiments.folder import SUMMARY, claim, config_text, holds_work, is_finished, locked
-from mfrl.experiments.sweep.jobs import Job, run_here, run_remotely
+from mfrl.experiments.sweep.cluster import run_on_cluster
+from mfrl.experiments.sweep.jobs import Job, run_here
 from mfrl.support.errors import TooLargeError
 from mfrl.support.files import write_file
 from mfrl.support.progress import progress_bar
@@ -37,7 +36,7 @@ class SweepRun:
     @property
     def job(self) -> Job:
         assert self.experiment is not None
-        return Job(config_text(self.experiment, "model"), self.experiment.files, version("mfrl"))
+        return Job(config_text(self.experiment, "model"), self.experiment.files)
 
 
 def parse_variation(assignment: str) -> list[Change]:
@@ -129,28 +128,9 @@ def _locally(runs: Sequence[SweepRun], workers: int | None) -> Iterator[tuple[Sw
 
 
 def _on_cluster(runs: Sequence[SweepRun], address: str) -> Iterator[tuple[SweepRun, str | None]]:
-    try:
-        import distributed
-    except ModuleNotFoundError:
-        raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
-    dask: Any = distributed
-    try:
-        client = dask.Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
-    with client:
-        if not client.nthreads():
-            print(f"Waiting for workers: start them with `dask worker {address}`", file=sys.stderr)
-        futures = {client.submit(run_remotely, run.job, pure=False): run for run in runs}
-        for future in dask.as_completed(list(futures)):
-            run = futures.pop(future)
-            try:
-                outcome = future.result()
-            except Exception as error:  # Dask gives up on a run whose workers keep dying.
-                outcome = f"{type(error).__name__}: {error}"
-            future.release()
-            if isinstance(outcome, dict):
-                # The summary marks a run as done, so it goes last. The config here knows the model's real place.
-                for name in sorted(outcome.keys() - {"config.toml"}, key=lambda name: name == SUMMARY):
-                    write_file(run.folder / Path(name).name, outcome[name])
-            yield run, None if isinstance(outcome, dict) else outcome
+    for index, outcome in run_on_cluster([run.job for run in runs], address):
+        if isinstance(outcome, dict):
+            # The summary marks a run as done, so it goes last. The config here knows the model's real place.
+            for name in sorted(outcome.keys() - {"config.toml"}, key=lambda name: name == SUMMARY):
+                write_file(runs[index].folder / Path(name).name, outcome[name])
+        yield runs[index], None if isinstance(outcome, dict) else outcome

@@ -39,6 +39,10 @@ def costs(run: FinishedRun) -> Drawn:
             ax.hlines(rows[0]["benchmark"], -0.45, 0.45, "black", "--", label=names["benchmark"])
         if rows[0].get("lower") is not None:
             ax.axhline(rows[0]["lower"], color="C3", linestyle=":", label="no policy costs less")
+        heights = np.array([cost for _, pairs in bars for cost, _ in pairs], float)
+        if 0 < 20 * np.nanmin(heights, initial=np.inf) < np.nanmax(heights, initial=0):
+            ax.set_yscale("log")  # One dear policy would flatten all the others.
+            ax.set_ylim(bottom=np.nanmin(heights) / 2)
         ax.set_xticks(
             places,
             [show_population(run.summary, row["n_agents"]).replace(" ", "\n") for row in solvers[0]],
