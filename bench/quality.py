@@ -47,6 +47,20 @@ def lq_particles(seed: int | None) -> mfrl.ParticleModel:
     return truncated_lq(**({} if seed is None else random_lq(seed)))
 
 
+def rationed_epidemic() -> mfrl.FiniteModel:
+    """At most 1.5% of people keep the lowest level of contact."""
+    free = age_epidemic(3)
+    kept = ("discount", "interaction", "horizon", "starts", "successors")
+    return mfrl.FiniteModel(
+        free.states,
+        free.actions,
+        free.transition,
+        free.cost,
+        budgets=[mfrl.Budget([0, 0, 1], 0.015)],
+        **{name: getattr(free, name) for name in kept},
+    )
+
+
 CASES = {
     "solve fleet(5)": Case(partial(fleet, 5), 100, 12_000, beside="bound"),
     "solve fleet(10)": Case(fleet, 100, 1500, beside="bound"),
@@ -59,6 +73,7 @@ CASES = {
     "solve age_epidemic(16, testing=False), 10,000 agents": Case(
         partial(age_epidemic, testing=False), None, 500, 10_000, beside="plan"
     ),
+    "solve age_epidemic(3) under a budget": Case(rationed_epidemic, beside="plan"),
     "solve epidemic": Case(epidemic, 300),
     **{
         f"solve clinic, {n} agents": Case(clinic, 200, 2_000_000 // (10 * n) + 2000, n)

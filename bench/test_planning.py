@@ -13,6 +13,7 @@ from mfrl.solvers.neural.sizes import pick_sizes
 from mfrl.solvers.neural.unrolled import Unrolled
 from mfrl.solvers.planning.passes import Passes
 from peers import planning, unrolled
+from quality import rationed_epidemic
 from scaling import peak_memory
 
 ACCURACY = 1e-4
@@ -115,6 +116,14 @@ def test_plan_on_defaults(note, name, monkeypatch, capsys):
     assert abs(plan.cost / best - 1) < ACCURACY
     if name == "crowd(40)":
         note("Plan `crowd(40)` on defaults", "mfrl", seconds, ("seconds", 35))
+
+
+def test_a_plan_under_a_budget_is_ipopts(capsys):
+    model = rationed_epidemic()
+    ours, theirs = mfrl.pontryagin(model, model.starts[0]).cost, planning.age_epidemic(3, 1e-8, 0.015)
+    with capsys.disabled():
+        print(f" age_epidemic(3) under a budget: {ours:.6f}, and by IPOPT {theirs:.6f}")
+    assert ours == pytest.approx(theirs, rel=1e-3)
 
 
 def test_memory(note):

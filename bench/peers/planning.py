@@ -47,7 +47,7 @@ def fleet(side: int, tol: float, steps: int = 100) -> float:
     return _clarabel(cost, constraints, tol) / model.n_states
 
 
-def age_epidemic(groups: int, tol: float) -> float:
+def age_epidemic(groups: int, tol: float, most_isolated: float | None = None) -> float:
     """Multiple shooting, in joint laws scaled by their group's share. The overload and the forces are variables.
 
     The exposed and the recovered gain nothing by holding back, so they get no choice.
@@ -80,6 +80,9 @@ def age_epidemic(groups: int, tol: float) -> float:
     onward = casadi.Function("onward", [now], [ahead])
     _, balance, forces, room, costs = step.map(T)(x, casadi.horzcat(first, onward.map(T - 1)(x[:, :-1])))
     equations = casadi.vertcat(casadi.vec(balance), casadi.vec(forces))
+    if most_isolated is not None:
+        isolated = casadi.Function("isolated", [now], [casadi.dot(well[:, 2] + small * ill[:, 2], share)])
+        room = casadi.horzcat(room, 1 - isolated.map(T)(x) / most_isolated)
     problem = {
         "x": casadi.vec(x),
         "f": costs @ model.discount ** np.arange(T),
@@ -104,7 +107,7 @@ def age_epidemic(groups: int, tol: float) -> float:
         )
         row[-1] = max(small * i @ beds - 1, 0) + 0.01
         law = np.ravel(onward(row))
-    upper = np.r_[np.zeros(equations.numel()), np.full(T, np.inf)]
+    upper = np.r_[np.zeros(equations.numel()), np.full(room.numel(), np.inf)]
     return float(
         casadi.nlpsol("plan", "ipopt", problem, options)(x0=guess.ravel(), lbx=0, lbg=0, ubg=upper)["f"]
     )
