@@ -14,13 +14,13 @@ ONE_AT_A_TIME = "If it is written for one item at a time, pass batched=False"
 _RANDOM_TRIALS = 12
 
 
+@np.errstate(all="ignore")
 def quietly(function: Callable[..., Result], *arguments: Any) -> Result:
     """Calls on copies, so that a function that writes to its arguments harms nothing.
 
     log(0) in an empty state is no fault, and what is one raises an error later, so NumPy need not warn.
     """
-    with np.errstate(all="ignore"):
-        return function(*[each.copy() if type(each) is np.ndarray else each for each in arguments])
+    return function(*[each.copy() if type(each) is np.ndarray else each for each in arguments])
 
 
 def one_by_one(function: Callable[..., Result], *batches: Any) -> Iterable[Result]:
