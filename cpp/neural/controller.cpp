@@ -7,6 +7,11 @@
 #include "support/subnormals.hpp"
 
 namespace mfrl {
+namespace {
+
+constexpr double kLeash = 100, kPull = 1;
+
+}  // namespace
 
 Controller::Controller(const Architecture& network, const Rules& rules, const Senses& senses, Index steps,
                        Index batch, Index regimes, Index times, const float* parameters, float* gradient)
@@ -29,6 +34,7 @@ Controller::Controller(const Architecture& network, const Rules& rules, const Se
       advantages_(outputs_),
       multipliers_(steps * batch * rules.budgets),
       prices_(rules.budgets),
+      strays_(rules.budgets ? steps * batch * outputs_ : 0),
       rows_(batch * outputs_),
       pushes_(rows_.size()) {
   for (Index s = rules.states - 1; s >= 0; --s) leaders_[rules.group_of[s]] = s;
@@ -59,6 +65,25 @@ void Controller::act(const Paths& paths, Index t) {
   for (Index path = 0, item = t * batch_; path < batch_; ++path, ++item) {
     projection_.project(paths.laws + item * states, &logits_[path * outputs_],
                         paths.kernels + item * paths.pairs(), &multipliers_[item * rules_.budgets]);
+    note_strays(&logits_[path * outputs_], &strays_[item * outputs_]);
+  }
+}
+
+// The best rule under budgets is often a strict order of states, so the logits would grow without end. Then
+// projecting them takes ever longer, and they stop learning. So those far from their row's middle are pulled
+// back.
+void Controller::note_strays(const double* logits, float* pulls) const {
+  const Index width = rules_.actions;
+  for (Index row = 0; row < outputs_; row += width) {
+    double sum = 0, count = 0;
+    for (Index i = row; i < row + width; ++i) {
+      if (barred_[i] == 0) sum += logits[i], ++count;
+    }
+    for (Index i = row; i < row + width; ++i) {
+      const double own = barred_[i] == 0 ? (logits[i] - sum / count) / kLeash : 0;
+      pulls[i] =
+          static_cast<float>(kPull / static_cast<double>(rules_.groups) * (own - std::clamp(own, -1.0, 1.0)));
+    }
   }
 }
 
@@ -134,6 +159,7 @@ void Controller::pull_back(const Paths& paths, Index t) {
           push[i] = weight * (push[i] - static_cast<float>(kernel[a]) * drift);
       }
     });
+    for (Index i = 0; rules_.budgets && i < outputs_; ++i) push[i] += weight * strays_[item * outputs_ + i];
     for (float* row : {gradient_ + regime_row(t, path), gradient_ + time_row(t)}) {
       for (Index i = 0; i < outputs_; ++i) row[i] += push[i];
     }

@@ -36,6 +36,7 @@ class Controller : public Feedback {
     return network_size_ + senses_.regimes[t * batch_ + path] * outputs_;
   }
   Index time_row(Index t) const { return network_size_ + (regimes_ + std::min(t, times_ - 1)) * outputs_; }
+  void note_strays(const double* logits, float* pulls) const;
   void softmax(const Paths& paths, Index t);
   void find_advantages(const Paths& paths, Index item);
 
@@ -48,7 +49,7 @@ class Controller : public Feedback {
   Projection projection_;
   std::vector<Index> leaders_;
   std::vector<double> logits_, barred_, mass_, advantages_, multipliers_, prices_;
-  Aligned<float> rows_, pushes_;
+  Aligned<float> strays_, rows_, pushes_;
 };
 
 }  // namespace mfrl

@@ -10,6 +10,8 @@ from scipy.optimize import linprog, minimize
 import mfrl
 from mfrl import Budget
 from mfrl.models import clinic
+from mfrl.problems.dynamics import dynamics_of
+from mfrl.solvers.neural.unrolled import Unrolled
 from reference import random_model, rebuilt, uniform_kernel
 
 TWO = [Budget([[0, 1, 2], [0, 2, 2], [0, 1, 3]], 0.6, name="money"), Budget([0, 1, 0], 0.2, exact=True)]
@@ -260,3 +262,19 @@ def test_particles_take_exact_assignment():
     assert mfrl.simulate(
         herd, [[0.7, 0.3]], [1], horizon=3, episodes=9, assignment="exact"
     ).costs == pytest.approx(0.3)
+
+
+def test_training_under_two_budgets_keeps_the_networks_logits_in_reach():
+    rng = np.random.default_rng(2)
+    budgets = [mfrl.Budget([0, 1], 0.3), mfrl.Budget(rng.integers(1, 4, (10, 2)) * [0, 1], 0.45)]
+    model = mfrl.FiniteModel(
+        10, 2, rng.dirichlet(np.full(10, 0.3), (10, 2)), rng.random((10, 2)), discount=0.7, budgets=budgets
+    )
+    unrolled = Unrolled(dynamics_of(model), 4, 2, (8,))
+    unrolled.draw_network(rng)
+    unrolled.senses[...] = [[0.1], [-2], [1]]
+    far = np.outer(1000.0 * np.arange(1, 11), [1, -1]).ravel()
+    unrolled.weights.by_regime[...] = far
+    unrolled.forward(model.starts.repeat(2, axis=0), rng)
+    unrolled.backward(1.0)
+    assert (unrolled.gradient[unrolled.ends[1] : unrolled.ends[2]] * far > 0).all()  # Downhill is toward 0.
