@@ -11,6 +11,7 @@ import typer.main
 
 import mfrl
 from mfrl.cli import app
+from mfrl.problems.dynamics import dynamics_of
 from reference import uniform_kernel
 from solutions import KINDS, LAW, SAVED, behaviour, solution
 
@@ -71,7 +72,8 @@ def things():
 def conduct(thing):
     """What a thing does, as lists."""
     if hasattr(thing, "starts"):
-        kernel = uniform_kernel(thing)
+        has_box = dynamics_of(thing).spec.box is not None
+        kernel = np.zeros(thing.n_states) if has_box else uniform_kernel(thing)
         return {"cost": mfrl.evaluate(thing, kernel, thing.starts[0], horizon=3, episodes=4, seed=0).mean}
     if isinstance(thing, mfrl.LQModel):
         return {
