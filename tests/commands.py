@@ -1,5 +1,6 @@
 """Runs the mfrl command, and makes small experiments for it."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -59,9 +60,17 @@ def mfrl_command(*words):
     return CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
 
 
+def heed_ctrl_c():
+    """A background job, and all that it starts, would ignore it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def start_command(*words, **options):
     return subprocess.Popen(
-        [sys.executable, "-m", "mfrl", *map(str, words)], stdout=subprocess.DEVNULL, **options
+        [sys.executable, "-m", "mfrl", *map(str, words)],
+        stdout=subprocess.DEVNULL,
+        preexec_fn=heed_ctrl_c,
+        **options,
     )
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from commands import CONFIG, contents, mfrl_command, start_command, wait_until, write_experiment
+from commands import CONFIG, contents, heed_ctrl_c, mfrl_command, start_command, wait_until, write_experiment
 
 pytestmark = pytest.mark.heavy
 
@@ -50,7 +50,12 @@ class Cluster:
         command += ["--dashboard-address", "127.0.0.1:0", "--scheduler-file", self._contact, *options]
         return self._running(
             subprocess.Popen(
-                command, cwd=self.folder, stderr=subprocess.DEVNULL, env=env, start_new_session=True
+                command,
+                cwd=self.folder,
+                stderr=subprocess.DEVNULL,
+                env=env,
+                start_new_session=True,
+                preexec_fn=heed_ctrl_c,
             )
         )
 

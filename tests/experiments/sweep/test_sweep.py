@@ -1,5 +1,4 @@
 import csv
-import functools
 import json
 import signal
 
@@ -68,8 +67,7 @@ def test_a_sweep_keeps_a_table_that_is_not_its_own(tmp_path):
 
 def test_ctrl_c_ends_a_sweep_and_its_runs(tmp_path):
     config = write_experiment(tmp_path, f"Path({str(tmp_path / 'began')!r}).touch(); time.sleep(1000)")
-    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job ignores it.
-    with start_command("sweep", config, "--out", tmp_path / "out", "--seeds", 3, preexec_fn=heed) as sweep:
+    with start_command("sweep", config, "--out", tmp_path / "out", "--seeds", 3) as sweep:
         wait_until((tmp_path / "began").exists)
         sweep.send_signal(signal.SIGINT)
         assert sweep.wait(timeout=60) == 130
