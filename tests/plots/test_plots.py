@@ -94,3 +94,14 @@ def test_a_map_shows_the_law_and_where_agents_go(ax):
     assert (arrows.X == 0).all() and len(arrows.X) == 4 and (arrows.U > 0).all() and not arrows.V.any()
     with pytest.raises(ValueError, match="two axes"):
         plots.map(solution("open_loop"), 0, ax=ax)
+
+
+def test_a_band_of_one_deviation_stays_on_a_logarithmic_axis():
+    model = mfrl.models.scalar_lq()
+    runs = [
+        mfrl.policy_gradient(model, iterations=30, learning_rate=rate, seed=0) for rate in (1e-4, 0.1, 0.1)
+    ]
+    ax = mfrl.plots.lq_convergence(model, runs, band="std")
+    gaps = np.array([run.history["cost"] / model.solve().cost - 1 for run in runs])
+    assert (gaps.std(axis=0) > gaps.mean(axis=0)).any()
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() == pytest.approx(gaps.min(), rel=1e-3)

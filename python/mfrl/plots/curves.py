@@ -79,7 +79,7 @@ def lq_convergence(
     """The mean and the range, over runs of `policy_gradient`, of "cost", "gap", "distance", "K" or "L".
 
     Costs are for `n_agents`, by default the mean field, whatever they were trained with. The optimum is a dashed
-    line. `band="std"` shows one standard deviation in place of the range.
+    line. `band="std"` shows one standard deviation in place of the range, but nothing below the least run.
     """
     runs = solutions if isinstance(solutions, Sequence) else [solutions]
     if (
@@ -115,7 +115,9 @@ def lq_convergence(
         )
         colour = line.get_color()
         mean, spread = entry.mean(axis=0), entry.std(axis=0)
-        ends = (entry.min(axis=0), entry.max(axis=0)) if band == "range" else (mean - spread, mean + spread)
+        ends = entry.min(axis=0), entry.max(axis=0)
+        if band == "std":  # Below the least run, it could pass 0 and fill a logarithmic axis.
+            ends = np.maximum(mean - spread, ends[0]), mean + spread
         ax.fill_between(steps, *ends, color=colour, alpha=0.15, linewidth=0)
     for level in np.ravel(optimum.get(quantity, ())):
         ax.axhline(level, color="black", linestyle="--", linewidth=0.8)
