@@ -1,4 +1,4 @@
-// Matrix products on Eigen's SIMD packets. Eigen's own product repacks both factors on every call, which
+// Matrix products in SIMD registers. Eigen's own product repacks both factors on every call, which
 // dominates at the sizes of small networks and of most control problems.
 #pragma once
 

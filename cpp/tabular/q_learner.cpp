@@ -48,15 +48,18 @@ inline void refresh(const QLearner& learner, Index row) {
   learner.best[row] = static_cast<std::int32_t>(minimum.index);
 }
 
-inline void update(const QLearner& learner, Index row, Index control, double target, double scheduled_rate) {
-  const Index pair = row * learner.controls + control;
+inline double move_toward(const QLearner& learner, Index pair, double target, double scheduled_rate) {
   double rate = scheduled_rate;
   if (learner.rate_by_visits) {
     const std::uint32_t visits = learner.visits[pair];
     rate = learner.power_rate(visits);
     learner.visits[pair] = visits + (visits != std::numeric_limits<std::uint32_t>::max());
   }
-  const double updated = learner.q[pair] += rate * (target - learner.q[pair]);
+  return learner.q[pair] += rate * (target - learner.q[pair]);
+}
+
+inline void update(const QLearner& learner, Index row, Index control, double target, double scheduled_rate) {
+  const double updated = move_toward(learner, row * learner.controls + control, target, scheduled_rate);
   // Most updates leave the best control in place, and two comparisons show it. Selecting by index
   // avoids a branch on whether the control was the best, which cannot be predicted.
   const bool was_best = control == learner.best[row];
@@ -70,6 +73,25 @@ inline void update(const QLearner& learner, Index row, Index control, double tar
       static_cast<bool>((updated < before) | ((updated == before) & (control < learner.best[row]))),
       static_cast<bool>((updated > before) & (updated >= others[1]))};
   if (has_lost[was_best]) refresh(learner, row);
+}
+
+// The comparisons of `update`, for many rows. The flags are doubles, as the loop then runs in vectors.
+[[gnu::noinline]] bool compare_with_best(Index rows, const std::int32_t* controls, const double* updated,
+                                         const std::int32_t* best, double* __restrict least,
+                                         double* __restrict others, double* __restrict has_lost) {
+  std::uint64_t any = 0;
+  for (Index i = 0; i < rows; ++i) {
+    const double past_best = controls[i] - best[i], now = updated[i], before = least[i],
+                 runner_up = others[i];
+    const double has_risen = (now > before) & (now >= runner_up) ? 1.0 : 0.0;
+    const double has_passed = (now < before) | ((now == before) & (past_best < 0)) ? 1.0 : 0.0;
+    const double lower = now < runner_up ? now : runner_up;
+    least[i] = past_best == 0 ? now : before;
+    others[i] = past_best == 0 ? runner_up : lower;
+    has_lost[i] = past_best == 0 ? has_risen : has_passed;
+    any |= std::bit_cast<std::uint64_t>(has_lost[i]);
+  }
+  return any != 0;
 }
 
 // A random control, or -1 for the greedy one. The high half of one draw says which, and the low half picks.
@@ -88,6 +110,64 @@ template <int Fixed>
 inline double target_of(const Table& table, Index entry, double discount, const double* values) {
   return table.costs[entry] + discount * next_value<Fixed>(table, entry, values);
 }
+
+// Sampled updates of a block of rows that share a time and a regime, toward the values before the sweep.
+template <int Fixed>
+struct Sweep {
+  static constexpr Index kBlock = 128;
+
+  // Copies, which the compiler can keep in registers.
+  const QLearner learner;
+  const Table table;
+  const NoiseSampler& noise;
+  const double* old_values;
+  Stream stream;
+
+  // Gives a function that draws a target for a pair, counted from the block's first.
+  auto targets_from(Index row) {
+    const Index layer = row / learner.points, time = layer / learner.regimes,
+                regime = layer % learner.regimes;
+    const Index first = table.entry(time, regime, row % learner.points, 0);
+    const double* next_values = old_values + next_time(learner, time) * learner.regimes * learner.points;
+    const bool has_noise = learner.regimes * table.outcomes > 1;
+    return [=, this](Index pair) {
+      if (!has_noise) return target_of<Fixed>(table, first + pair, learner.discount, next_values);
+      const Index entry = first + pair * table.outcomes + noise.outcome(stream);
+      return target_of<Fixed>(table, entry, learner.discount,
+                              next_values + noise.next_regime(stream, regime) * learner.points);
+    };
+  }
+
+  void update_all(Index first, Index size, double rate) {
+    const auto target = targets_from(first);
+    double* cells = learner.q + first * learner.controls;
+    for (Index i = 0, pair = 0; i < size; ++i) {
+      for (Index c = 0; c < learner.controls; ++c, ++pair) cells[pair] += rate * (target(pair) - cells[pair]);
+      refresh(learner, first + i);
+    }
+  }
+
+  // As `update`, but stage by stage: waits for memory then overlap, and the comparisons run in vectors.
+  void update_one_control(Index first, Index size, double rate, double epsilon) {
+    const auto target = targets_from(first);
+    const Index width = learner.controls;
+    std::int32_t controls[kBlock];
+    double updated[kBlock], has_lost[kBlock];
+    for (Index i = 0; i < size; ++i) {
+      controls[i] = static_cast<std::int32_t>(
+          control_at(learner, first + i, draw_exploration(learner, epsilon, stream)));
+    }
+    for (Index i = 0; i < size; ++i)
+      updated[i] =
+          move_toward(learner, (first + i) * width + controls[i], target(i * width + controls[i]), rate);
+    if (!compare_with_best(size, controls, updated, learner.best + first, learner.values + first,
+                           learner.runners_up + first, has_lost))
+      return;
+    for (Index i = 0; i < size; ++i) {
+      if (has_lost[i] > 0) refresh(learner, first + i);
+    }
+  }
+};
 
 // Runs episodes strictly one after another. Each step waits for memory that the step before points to, so
 // the next few episodes are first scouted side by side: that makes their draws and fetches what they will
@@ -237,45 +317,22 @@ void QLearner::sync_full(const Table& table, Index first, Index count) const {
 
 void QLearner::sync_sampled(const Table& table, bool greedy_only, Index first, Index count) const {
   const NoiseSampler noise(table);
-  const Index rows = times(*this) * regimes * points;
-  std::vector<double> old_values(rows + (horizon ? regimes * points : 0));
+  const Index layers = times(*this) * regimes;
+  std::vector<double> old_values((layers + (horizon ? regimes : 0)) * points);
   for (Index iteration = first; iteration < first + count; ++iteration) {
     std::copy_n(values, old_values.size(), old_values.begin());
     const double step = sweep_rate(*this, iteration), exploration = epsilon.at(iteration);
     with_fixed_size(table.corners, [&](auto fixed) {
-      parallel_for(rows, grain_for(greedy_only ? controls + 8 : 4 * controls), [&](Index begin, Index end) {
-        Stream stream(subkey(subkey(key, iteration), begin));
-        if (greedy_only && horizon == 0 && regimes * table.outcomes == 1) {
-          const QLearner self = *this;  // Copies, which the compiler can keep in registers.
-          const Table plain = table;
-          for (Index row = begin; row < end; ++row) {
-            const Index control = control_at(self, row, draw_exploration(self, exploration, stream));
-            update(self, row, control,
-                   target_of<fixed>(plain, row * self.controls + control, self.discount, old_values.data()),
-                   step);
-          }
-          return;
+      const auto sweep = [&](Index begin, Index end) {
+        Sweep<fixed> rows{*this, table, noise, old_values.data(),
+                          Stream(subkey(subkey(key, iteration), begin))};
+        for (Index row = begin, size; row < end; row += size) {
+          size = std::min({rows.kBlock, end - row, points - row % points});
+          greedy_only ? rows.update_one_control(row, size, step, exploration)
+                      : rows.update_all(row, size, step);
         }
-        Index point = begin % points, regime = begin / points % regimes, time = begin / points / regimes;
-        for (Index row = begin; row < end; ++row) {
-          const auto sample = [&](Index control) {
-            const Index entry = table.entry(time, regime, point, control) + noise.outcome(stream);
-            const Index layer = next_time(*this, time) * regimes + noise.next_regime(stream, regime);
-            return target_of<fixed>(table, entry, discount, &old_values[layer * points]);
-          };
-          if (greedy_only) {
-            const Index control = control_at(*this, row, draw_exploration(*this, exploration, stream));
-            update(*this, row, control, sample(control), step);
-          } else {
-            double* cells = q + row * controls;
-            for (Index c = 0; c < controls; ++c) cells[c] += step * (sample(c) - cells[c]);
-            refresh(*this, row);
-          }
-          if (++point < points) continue;
-          point = 0;
-          if (++regime == regimes) regime = 0, ++time;
-        }
-      });
+      };
+      parallel_for(layers * points, grain_for(greedy_only ? controls + 8 : 4 * controls), sweep);
     });
     poll_interrupt();
   }
