@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import mfrl
-from mfrl.solvers import solve as solving
 from mfrl.solvers.neural import sizes
 from reference import as_black_box, random_model, true_costs
 
@@ -13,7 +12,7 @@ from reference import as_black_box, random_model, true_costs
 @pytest.fixture(autouse=True)
 def small_budgets(monkeypatch):
     monkeypatch.setattr(sizes, "_MOST_UPDATES", 100)
-    monkeypatch.setattr(solving, "_DDPG_SECONDS", 0)
+    monkeypatch.setattr(sizes, "_DDPG_SECONDS", 0)
 
 
 @pytest.mark.heavy

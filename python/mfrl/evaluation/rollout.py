@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfrl.policies.actor import Actor
-from mfrl.problems.box import Field
+from mfrl.problems.box import Field, sizes_in_words
 from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.episodes import Episodes
 from mfrl.problems.noise import Draws, GaussianNoise, Noise
@@ -43,7 +43,9 @@ class Trajectories:
     _box: Field | None = None
 
     def __repr__(self) -> str:
-        return "Trajectories({} episodes, {} steps, {} states, {} actions)".format(*self.kernels.shape, 1)
+        episodes, steps, states = self.kernels.shape[:3]
+        sizes = sizes_in_words(states, self.kernels.shape[-1], self._box)
+        return f"Trajectories({episodes} episodes, {steps} steps, {sizes})"
 
 
 def discounted_costs(

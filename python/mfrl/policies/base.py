@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfrl.problems.box import sizes_in_words
 from mfrl.problems.spec import Spec
 from mfrl.support.checks import Floats, Ints, as_finite
 
@@ -26,7 +27,7 @@ class Policy(ABC):
         return self._is_random
 
     def __repr__(self) -> str:
-        return "{}({} states, {} actions)".format(type(self).__name__, *self._spec.kernel_shape)
+        return f"{type(self).__name__}({sizes_in_words(*self._spec.kernel_shape, self._spec.box)})"
 
     def __call__(
         self,

@@ -14,7 +14,7 @@ from mfrl.support.chances import project_on_simplex, softmax
 from mfrl.support.checks import Floats, Ints
 
 _MOST_FUNCTIONS, _HIGHEST_DEGREE = 28, 6
-_EVEN_SHARE = 0.1
+_EVEN_SHARE = 0.5  # With less, the polynomials are huge wherever the starts are not.
 _LAW_GAIN, _ACTION_GAIN = 2.0, 4.0
 
 
@@ -134,25 +134,30 @@ class SmoothView(BinView):
         return native.Head.for_box(len(self.spec.actions), batch, self._squares, self._shapes, self._tests)
 
 
-def polynomial_basis(field: Field, starts: Floats) -> Floats:
-    """Polynomials of rising degree, orthonormal under a law that is mostly the starts'; and those, damped by degree."""
-    counts, centres = field.counts, field.centres
+def monomials(field: Field) -> list[tuple[int, ...]]:
+    """By rising degree, each as the axes that it multiplies."""
+    counts = field.counts
     degree = max(
         each
         for each in range(1, _HIGHEST_DEGREE + 1)
         if each == 1 or math.comb(each + len(counts), each) <= _MOST_FUNCTIONS
     )
-    places = (centres - centres.mean(axis=0)) / np.maximum(np.ptp(centres, axis=0), 1e-300)
-    products = [
+    return [
         axes
         for size in range(degree + 1)
         for axes in itertools.combinations_with_replacement(range(len(counts)), size)
         if all(axes.count(axis) < counts[axis] for axis in axes)
     ]
+
+
+def polynomial_basis(field: Field, starts: Floats) -> Floats:
+    """Polynomials, orthonormal under a mix of the starts and the even law; and those, damped by degree."""
+    centres, products = field.centres, monomials(field)
+    places = (centres - centres.mean(axis=0)) / np.maximum(np.ptp(centres, axis=0), 1e-300)
     roots = np.sqrt((1 - _EVEN_SHARE) * starts.mean(axis=0) + _EVEN_SHARE / len(centres))[:, None]
     q, r = np.linalg.qr(roots * np.column_stack([places[:, axes].prod(axis=1) for axes in products]))
     moments = q * np.sign(np.diag(r)) / roots
-    return np.stack([moments, moments * [0.5 / max(len(axes), 1) ** 2 for axes in products]])
+    return np.stack([moments, moments * [0.5 / max(len(axes), 1) ** 1.5 for axes in products]])
 
 
 def view_of(spec: Spec, basis: Floats | None, raw_law: bool, joint: bool = False, gain: float = 1.0) -> View:

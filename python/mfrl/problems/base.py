@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfrl.problems.box import sizes_in_words
 from mfrl.problems.budgets import Budget, read_budgets
 from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.noise import MarkovNoise, Noise
@@ -88,10 +89,8 @@ class FiniteProblem(ABC):
         return None if self._spec.axes is None else dict(self._spec.axes)
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}({self.n_states} states, {self.n_actions} actions, "
-            f"discount={self.discount:g}, horizon={self.horizon})"
-        )
+        sizes = sizes_in_words(*self._spec.kernel_shape, self._spec.box)
+        return f"{type(self).__name__}({sizes}, discount={self.discount:g}, horizon={self.horizon})"
 
     @abstractmethod
     def _dynamics(self) -> Dynamics: ...

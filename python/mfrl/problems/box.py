@@ -86,3 +86,7 @@ class Field:
         return native.interpolate_actions(
             np.concatenate(self.edges), self.counts, positions, by_bin, self.box.low, self.box.high
         )
+
+
+def sizes_in_words(states: int, actions: int, field: Field | None) -> str:
+    return f"{states} states, {actions} actions" if field is None else f"{states} bins, {field.box!r}"

@@ -20,6 +20,7 @@ from mfrl.solvers.loop import Callback, History, checkpointing
 from mfrl.solvers.lq.policy_gradient import policy_gradient
 from mfrl.solvers.neural.backprop import backprop
 from mfrl.solvers.neural.ddpg import ddpg
+from mfrl.solvers.neural.sizes import ddpg_updates
 from mfrl.solvers.tabular.refinement import refine, table_fits
 from mfrl.solvers.tabular.solution import TableSolution
 from mfrl.solvers.tabular.value_iteration import value_iteration
@@ -28,8 +29,6 @@ from mfrl.support.progress import is_watched
 from mfrl.support.seeds import Seed, draw_key, stream
 
 _JUDGING_PATHS, _LONGEST_JUDGING = 128, 2000
-# Seconds on one core of a 2 GHz Xeon. They size the work; no clock is read.
-_DDPG_SECONDS, _PER_UPDATE, _PER_ENTRY, _PER_PARTICLE, _PER_CALL = 50, 7e-4, 8e-6, 6e-8, 3e-5
 
 
 def solve(
@@ -114,13 +113,9 @@ def _true_cost(dynamics: Dynamics, policy: PolicyLike, key: int, effort: int = 1
 
 
 def _learn(problem: Any, dynamics: Dynamics, n_agents: int | None, key: int, options: dict[str, Any]) -> Any:
-    seconds, steps = (
-        _PER_UPDATE + _PER_ENTRY * (dynamics.spec.mask.size if dynamics.spec.box is None else 20),
-        3 * min(64, 1 + dynamics.batch_size // 8) / 8,
-    )
+    particles = 0
     if isinstance(problem, ParticleModel):
         problem = copy.copy(problem)
-        problem.n_particles = as_count("n_agents", n_agents or problem.n_particles)
-        seconds += 3 * steps * _PER_PARTICLE * problem.n_particles
-    seconds += 3 * steps * _PER_CALL * (not problem.batched)
-    return ddpg(problem, updates=max(500, int(_DDPG_SECONDS / seconds)), hidden=(64, 64), seed=key, **options)
+        problem.n_particles = particles = as_count("n_agents", n_agents or problem.n_particles)
+    updates = ddpg_updates(dynamics, particles, problem.batched)
+    return ddpg(problem, updates=updates, hidden=(64, 64), seed=key, **options)

@@ -10,14 +10,13 @@ from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.episodes import Episodes
 from mfrl.solvers.neural.options import Options
 from mfrl.solvers.neural.outliers import warn_of_outliers
+from mfrl.solvers.neural.sizes import environment_count
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.seeds import draw_key, stream
 
 _MOST_WARM_UPS = 25  # A rare cost may take this many to show its size.
-_FAR_CLOUDS, _TILT = (
-    0.15,
-    0.7,
-)  # With a Box: the share of episodes that begin anywhere, and how the others differ.
+# With a Box: the share of episodes that begin anywhere, and how the others differ.
+_FAR_CLOUDS, _TILT = 0.05, 0.7
 _BOX_NOISE = 0.3  # Of exploration in a Box's smooth basis.
 
 
@@ -51,7 +50,7 @@ def _random_clouds(centres: Floats, starts: Floats, count: int, rng: np.random.G
     )[:, None]
     slopes, bends = _TILT * rng.random((count, 1, 1)) * rng.standard_normal((2, count, 1, centres.shape[1]))
     laws = laws * np.exp((slopes * offsets + bends * offsets**2 / 2).sum(axis=2).clip(-8, 8))
-    widths = np.ptp(centres, axis=0) * rng.uniform(0.03, 0.25, (count, 1, 1)) + 1e-300
+    widths = np.ptp(centres, axis=0) * rng.uniform(0.1, 0.4, (count, 1, 1)) + 1e-300
     bumps = np.exp(
         -(((centres - centres[rng.integers(len(centres), size=(count, 1))]) / widths) ** 2).sum(axis=2) / 2
     )
@@ -68,10 +67,7 @@ class Experience:
     def __init__(self, problem: Dynamics, options: Options, actor: Network, view: View) -> None:
         self._problem, self._options, self._actor, self._view = problem, options, actor, view
         self._tries = 1 + options.variant.paired
-        # A problem with small batches has dear steps, and gets fewer of them.
-        count = min(
-            options.variant.environments, 1 + problem.batch_size // 8, options.buffer_size // self._tries
-        )
+        count = min(environment_count(problem, options.variant), options.buffer_size // self._tries)
         rng = stream(options.key, 1)
         self._episodes = self._begin(count, rng)
         self.buffer = np.zeros(

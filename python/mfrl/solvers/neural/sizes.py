@@ -1,4 +1,4 @@
-"""How much `backprop` does. It is judged from the problem's size, and never from the clock, so that seeds repeat."""
+"""How much `backprop` and `ddpg` do. The problem's size decides, and never the clock, so that seeds repeat."""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfrl.policies.networks import parameter_count
-from mfrl.problems.dynamics import ModelDynamics
+from mfrl.policies.views import monomials
+from mfrl.problems.dynamics import Dynamics, ModelDynamics
+from mfrl.solvers.neural.options import VARIANTS, Variant
 from mfrl.solvers.planning.passes import Passes
 
-_SECONDS = 33.0
+_SECONDS, _DDPG_SECONDS = 33.0, 50.0
 _BATCH = 8
 _FEWEST_UPDATES, _MOST_UPDATES = 50, 6000
 _LONGEST_PATH = 100  # Without a horizon.
 
 # Seconds on one core of a 2 GHz Xeon.
 _PER_WEIGHT, _PER_PAIR, _PER_RESULT, _PER_CALL, _PER_DRAW = 2.5e-10, 2.5e-8, 3e-9, 3e-5, 4e-8
+_PER_UPDATE, _PER_INPUT, _PER_PARTICLE, _PER_LONE_STEP = 7e-4, 8e-6, 1.8e-7, 9e-5
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,22 @@ def _seconds_per_step(model: ModelDynamics, hidden: tuple[int, ...]) -> tuple[fl
     return own / 3 + extra + sum(each for _, each in calls), 2 * own / 3 + sum(
         count * each for count, each in calls
     )
+
+
+def environment_count(problem: Dynamics, variant: Variant) -> int:
+    """A problem with small batches has dear steps, and gets fewer; a Box gets more for each weight of its control."""
+    factor = 1 if problem.spec.box is None else max(1, _control_size(problem) // 8)
+    return min(variant.environments, factor * (1 + problem.batch_size // 8))
+
+
+def ddpg_updates(problem: Dynamics, particles: int, batched: bool) -> int:
+    """For `solve`. A step's time includes its share of validation."""
+    variant = VARIANTS["tuned"]
+    steps = 3 * environment_count(problem, variant) / variant.updates_per_step
+    step = _PER_PARTICLE * particles + _PER_LONE_STEP * (not batched)
+    return max(500, int(_DDPG_SECONDS / (_PER_UPDATE + _PER_INPUT * _control_size(problem) + steps * step)))
+
+
+def _control_size(problem: Dynamics) -> int:
+    box = problem.spec.box
+    return problem.n_actions * (problem.n_states if box is None else len(monomials(box)))
