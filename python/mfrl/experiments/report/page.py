@@ -17,6 +17,7 @@ from mfrl.experiments.report.style import report_style, write_png
 from mfrl.experiments.report.wording import cost_listing, describe_law, game_listing, remarks_of, warnings_of
 from mfrl.experiments.verdict.row import Solutions
 from mfrl.problems.base import FiniteProblem
+from mfrl.problems.dynamics import dynamics_of
 from mfrl.support.files import write_file
 
 
@@ -39,6 +40,7 @@ def write_report(
         config=experiment.config,
         problem=problem,
         is_finite=isinstance(problem, FiniteProblem),
+        has_box=isinstance(problem, FiniteProblem) and dynamics_of(problem).spec.box is not None,
         starts=[describe_law(start, problem.states) for start in experiment.starts]
         if isinstance(problem, FiniteProblem)
         else [],

@@ -1,5 +1,6 @@
 """A summary in words and cells, for the terminal and the report alike."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context
@@ -19,14 +20,19 @@ class Listing:
     names: int = 2
 
     def __str__(self) -> str:
-        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        widths = [max(map(_width, column)) for column in zip(self.header, *self.rows, strict=True)]
         return "\n".join(
             "  ".join(
-                cell.ljust(width) if i < self.names else cell.rjust(width)
+                (cell.ljust if i < self.names else cell.rjust)(width + len(cell) - _width(cell))
                 for i, (cell, width) in enumerate(zip(row, widths, strict=True))
             ).rstrip()
             for row in (self.header, *self.rows)
         )
+
+
+def _width(text: str) -> int:
+    """In a terminal, where East Asian letters take two cells."""
+    return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
 
 
 def show_cost(cost: float | None, stderr: float = 0) -> str:
@@ -146,13 +152,17 @@ def remarks_of(summary: Mapping[str, Any]) -> list[str]:
 
 
 def warnings_of(summary: Mapping[str, Any]) -> list[str]:
-    messages = []
+    messages, starts = [], [rows[0]["start"] for rows in grouped(summary["results"], "start")]
+
+    def start_of(row: Mapping[str, Any]) -> str:
+        return show_start(row["start"], 1 + starts.index(row["start"]))
+
     for rows in grouped((row for row in summary["results"] if row["disagrees"]), "solver"):
         worst = max(rows, key=lambda row: abs(row["estimate"] - row["estimate_truth"]))
-        starts = f"{len(rows)} starts" if len(rows) > 1 else "one start"
+        count = f"{len(rows)} starts" if len(rows) > 1 else "one start"
         messages.append(
-            f"{worst['solver']}: its own estimate and the true cost disagree from {starts}. From "
-            f"{show_law(worst['start'])} it expects {show_cost(worst['estimate'])}, and really costs "
+            f"{worst['solver']}: its own estimate and the true cost disagree from {count}. From "
+            f"{start_of(worst)} it expects {show_cost(worst['estimate'])}, and really costs "
             f"{show_cost(worst['estimate_truth'])}. Trust the true cost; a longer run, or a table's finer grid, may "
             "close the gap."
         )
@@ -162,7 +172,7 @@ def warnings_of(summary: Mapping[str, Any]) -> list[str]:
         "solver",
     ):
         messages.append(
-            f"{rows[0]['solver']}: from {show_law(rows[0]['start'])} it costs {show_cost(rows[0]['cost'])}, and "
+            f"{rows[0]['solver']}: from {start_of(rows[0])} it costs {show_cost(rows[0]['cost'])}, and "
             f"a constant control only {show_cost(rows[0]['constant'])}."
         )
     return messages + list(summary["notes"])
