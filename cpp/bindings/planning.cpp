@@ -3,6 +3,7 @@
 #include <pybind11/stl.h>
 
 #include "planning/logits.hpp"
+#include "simplex/laws.hpp"
 
 namespace mfrl::bindings {
 namespace {
@@ -88,6 +89,22 @@ HeldPaths make_paths(double discount, const Array<double>& everyone, const py::a
           py::make_tuple(everyone, laws, kernels, joint, costs, effects, hamiltonian, adjoint)};
 }
 
+// Takes step t with a model's unchecked result, if that needs no conversion or repair.
+bool forward_if_exact(const HeldPaths& held, Index t, const py::array& result, const py::object& successors) {
+  const Paths& paths = held.view;
+  const Index width = successors.is_none() ? paths.states : py::array(successors).shape(2);
+  const Index shape[] = {paths.batch, paths.states, paths.actions, width};
+  if (!Array<double>::check_(result) || result.ndim() != 4 || !std::equal(shape, shape + 4, result.shape()))
+    return false;
+  const Moves rows = moves(py::make_tuple(result, successors, py::none()), paths.actions);
+  bool is_exact = false;
+  without_gil([&, chances = readable<double>(result)] {
+    is_exact = are_exact_laws(chances, paths.batch * paths.pairs(), width);
+    if (is_exact) paths.forward(t, t + 1, rows);
+  });
+  return is_exact;
+}
+
 void bind_passes(py::module_& module) {
   py::class_<HeldPaths>(module, "Paths", py::module_local())
       .def(py::init(&make_paths))
@@ -97,6 +114,7 @@ void bind_passes(py::module_& module) {
              const Moves rows = moves(transition, paths.view.actions);
              without_gil([&] { paths.view.forward(first, last, rows); });
            })
+      .def("forward_if_exact", &forward_if_exact)
       .def("charge",
            [](const HeldPaths& paths, Index first, const Array<double>& own, const py::array& totals) {
              double* out = writable<double>(totals);

@@ -55,6 +55,24 @@ class Functions:
             return self.transition
         return self.checked_moves(self.raw_moves(law, z, t), law, z, t, mass)
 
+    @np.errstate(all="ignore")
+    def follow(self, paths: native.Paths, laws: Floats, z: Floats | None, t: Ints) -> None:
+        """Moves paths on by `moves`, where arrays are [T, B, ...] and each step writes the next of the `laws`.
+
+        On a small model the wrappers of `moves` take longer than the function, so a flawless result skips them.
+        """
+        function, noises = self.transition, [None] * len(t) if z is None else z
+        spare = zip(*[noises.copy(), t.copy()][: 1 + self.time_dependent], strict=True)
+        for step, (law, rest) in enumerate(zip(laws, spare, strict=True)):
+            if self.batched and callable(function):
+                result = function(law.copy(), *rest)
+                if type(result) is np.ndarray and paths.forward_if_exact(step, result, self.successors):
+                    continue
+                found = self.as_moves(result, len(law))
+            else:
+                found = self.raw_moves(law, noises[step], t[step])
+            paths.forward(step, step + 1, self.checked_moves(found, law, noises[step], t[step], None))
+
     def costs(self, law: Floats, z: Floats | None, t: Ints, mass: Floats | None = None) -> Floats:
         """[B, S, A]."""
         if not callable(self.cost):

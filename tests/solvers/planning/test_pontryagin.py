@@ -122,3 +122,28 @@ def test_noise_and_black_boxes_are_refused():
         mfrl.pontryagin(epidemic(common_noise=True), [1, 0, 0])
     with pytest.raises(TypeError, match="FiniteModel"):
         mfrl.pontryagin(epidemic().population(5), [1, 0, 0])
+
+
+def writing_to_its_law(transition, law, z):
+    chances = transition(law, z)
+    law[...] = 0
+    return chances
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        writing_to_its_law,
+        lambda transition, law, z: np.asfortranarray(transition(law, z)),
+        lambda transition, law, z: transition(law, z).tolist(),
+        lambda transition, law, z: transition(law, z) * (1 + 1e-9),
+    ],
+)
+def test_the_form_of_a_transitions_result_changes_no_flow(form):
+    plain = random_model()
+    model = mfrl.FiniteModel(
+        3, 2, lambda law, z: form(plain.transition, law, z), plain.cost, discount=plain.discount
+    )
+    plan = mfrl.pontryagin(model, [0.2, 0.3, 0.5], 6)
+    flow = mfrl.simulate(plain, plan.policy, [0.2, 0.3, 0.5], horizon=6)
+    assert plan.laws == pytest.approx(flow.laws[0], abs=1e-12)

@@ -79,9 +79,7 @@ class Passes:
         if not self.moves_follow_law and not self._flow_in_blocks():
             self.moves_follow_law = True
         if self.moves_follow_law:
-            moves, advance, z = self._functions.moves, self.native.forward, self.z
-            for t, (law, times) in enumerate(zip(self.seen, self._t, strict=True)):
-                advance(t, t + 1, moves(law, None if z is None else z[t], times))
+            self._functions.follow(self.native, self.seen, self.z, self._t)
         return self.charge()
 
     def _flow_in_blocks(self) -> bool:
