@@ -44,6 +44,7 @@ _SOLVE = {
         variant="published",
         split_critic=True,
         cost_scale=3,
+        logit_bound=10,
         seed=0,
     ),
     "timed_lq": lambda: mfrl.models.scalar_lq().solve(3, terminal=1),

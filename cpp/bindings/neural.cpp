@@ -73,10 +73,10 @@ void bind_neural(py::module_& module) {
 
   py::class_<Head, std::shared_ptr<Head>>(module, "Head", py::module_local())
       .def_static("for_kernels",
-                  [](Index actions, Index batch, bool joint, float gain, std::vector<bool> allowed,
-                     std::vector<Index> leaders) {
-                    return std::shared_ptr<Head>(
-                        new KernelHead(actions, batch, joint, gain, std::move(allowed), std::move(leaders)));
+                  [](Index actions, Index batch, bool joint, float gain, float bound,
+                     std::vector<bool> allowed, std::vector<Index> leaders) {
+                    return std::shared_ptr<Head>(new KernelHead(actions, batch, joint, gain, bound,
+                                                                std::move(allowed), std::move(leaders)));
                   })
       .def_static("for_box", [](Index actions, Index batch, Index squares, const Array<float>& shapes,
                                 const Array<float>& tests) {

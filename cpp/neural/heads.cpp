@@ -25,18 +25,28 @@ void exponentiate(float* values, Index count) {
 
 }  // namespace
 
-KernelHead::KernelHead(Index actions, Index batch, bool joint, float gain, std::vector<bool> allowed,
-                       std::vector<Index> leaders)
+KernelHead::KernelHead(Index actions, Index batch, bool joint, float gain, float bound,
+                       std::vector<bool> allowed, std::vector<Index> leaders)
     : Head(std::ssize(leaders), actions, batch),
       joint_(joint),
       gain_(gain),
+      bound_(bound),
       allowed_(std::move(allowed)),
       leaders_(std::move(leaders)),
-      sums_(batch) {}
+      sums_(batch),
+      logits_(bound > 0 ? states * actions * batch : 0) {}
 
 void KernelHead::act(const float* outputs, float* control) {
   const Index per_state = actions * batch;
   float* sums = sums_.data();
+  if (bound_ > 0) {
+    // tanh x = 1 - 2 / (exp 2x + 1).
+    for (Index i = 0; i < std::ssize(logits_); ++i)
+      logits_[i] = 2 * std::min(std::max(outputs[i], -15.0f), 15.0f);
+    exponentiate(logits_.data(), std::ssize(logits_));
+    for (float& each : logits_) each = bound_ * (1 - 2 / (each + 1));
+    outputs = logits_.data();
+  }
   for (Index state = 0; state < states; ++state) {
     const float* own = outputs + leaders_[state] * per_state;
     float* kernel = control + state * per_state;
@@ -67,7 +77,7 @@ void KernelHead::show(const float* law, const float* control, float* inputs) {
 
 void KernelHead::pull_back(const float* law, const float* control, const float* input_slope, float* slope) {
   const Index per_state = actions * batch;
-  const float gain = gain_;
+  const float gain = gain_, bound = bound_;
   float* means = sums_.data();
   for (Index state = 0; state < states; ++state) {
     const float* mass = law + state * batch;
@@ -77,9 +87,11 @@ void KernelHead::pull_back(const float* law, const float* control, const float* 
       for (Index i = 0; i < batch; ++i) means[i] += control[row + i] * input_slope[row + i];
     }
     for (Index row = state * per_state; row < (state + 1) * per_state; row += batch) {
-      for (Index i = 0; i < batch; ++i)
-        slope[to_leader + row + i] +=
-            gain * (joint_ ? mass[i] : 1.0f) * control[row + i] * (input_slope[row + i] - means[i]);
+      for (Index i = 0, at = to_leader + row; i < batch; ++i, ++at) {
+        const float factor = bound > 0 ? gain * (bound - logits_[at] * logits_[at] / bound) : gain;
+        slope[at] +=
+            factor * (joint_ ? mass[i] : 1.0f) * control[row + i] * (input_slope[row + i] - means[i]);
+      }
     }
   }
 }

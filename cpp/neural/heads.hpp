@@ -16,17 +16,18 @@ class Head {
   virtual void act(const float* outputs, float* control) = 0;
   // Writes the critic's inputs for a control at a law [states].
   virtual void show(const float* law, const float* control, float* inputs) = 0;
-  // Adds to the slope in the outputs what the slope in those inputs gives.
+  // Follows `act`. Adds to the slope in the outputs what the slope in those inputs gives.
   virtual void pull_back(const float* law, const float* control, const float* input_slope, float* slope) = 0;
 
   const Index states, actions, batch;
 };
 
-// A softmax for each state. The critic sees `gain` times the joint law, or the kernel.
+// A softmax for each state, of the outputs or with a `bound` of that times their tanh. The critic sees `gain`
+// times the joint law, or the kernel.
 class KernelHead : public Head {
  public:
   // `allowed` is [states, actions], and `leaders` the state whose logits each state takes.
-  KernelHead(Index actions, Index batch, bool joint, float gain, std::vector<bool> allowed,
+  KernelHead(Index actions, Index batch, bool joint, float gain, float bound, std::vector<bool> allowed,
              std::vector<Index> leaders);
 
   void act(const float* outputs, float* control) override;
@@ -35,10 +36,10 @@ class KernelHead : public Head {
 
  private:
   const bool joint_;
-  const float gain_;
+  const float gain_, bound_;
   const std::vector<bool> allowed_;
   const std::vector<Index> leaders_;
-  Aligned<float> sums_;
+  Aligned<float> sums_, logits_;
 };
 
 // Continuous actions in [-1, 1], one for each bin.

@@ -129,7 +129,14 @@ class Architecture:
 class Head:
     @staticmethod
     def for_kernels(
-        actions: int, batch: int, joint: bool, gain: float, allowed: list[bool], leaders: list[int], /
+        actions: int,
+        batch: int,
+        joint: bool,
+        gain: float,
+        bound: float,
+        allowed: list[bool],
+        leaders: list[int],
+        /,
     ) -> Head: ...
     @staticmethod
     def for_box(actions: int, batch: int, squares: int, shapes: _Array, tests: _Array, /) -> Head: ...

@@ -26,12 +26,14 @@ class Network:
     parameters: Singles
 
     @classmethod
-    def drawn(cls, sizes: tuple[int, ...], activation: str, rng: np.random.Generator) -> "Network":
-        """The last layer starts small, so that a new actor is near uniform and a new critic near 0."""
+    def drawn(
+        cls, sizes: tuple[int, ...], activation: str, rng: np.random.Generator, last: float = 0.1
+    ) -> "Network":
+        """The `last` layer is scaled down, so that a new actor is near uniform and a new critic near 0."""
         layers = [
             rng.uniform(-1, 1, out * (ins + 1)) / math.sqrt(ins) for ins, out in itertools.pairwise(sizes)
         ]
-        layers[-1] *= 0.1
+        layers[-1] *= last
         return cls(sizes, activation, np.concatenate(layers).astype(np.float32))
 
     @property

@@ -10,7 +10,7 @@ from mfrl._core import native
 from mfrl.policies.networks import Singles, cue_count, cues
 from mfrl.problems.box import Field
 from mfrl.problems.spec import Spec
-from mfrl.support.chances import project_on_simplex, softmax
+from mfrl.support.chances import softmax
 from mfrl.support.checks import Floats, Ints
 
 _MOST_FUNCTIONS, _HIGHEST_DEGREE = 28, 6
@@ -24,14 +24,18 @@ def input_gain(spec: Spec) -> float:
 
 
 class View:
-    """For kernels: a softmax of each state's logits.
+    """For kernels: a softmax of each state's logits, which are the outputs, or a `bound` times their tanh.
 
     The networks get the law as it is if `raw_law`, and else centred and enlarged. The critic gets `gain` times the
     `joint` law, or the kernel. The learner keeps a control in the form that `control` gives.
     """
 
-    def __init__(self, spec: Spec, raw_law: bool = False, joint: bool = False, gain: float = 1.0) -> None:
-        self.spec, self._raw_law, self._joint, self._gain = spec, raw_law, joint, gain
+    _bound = 0.0  # Older pickles have none.
+
+    def __init__(
+        self, spec: Spec, raw_law: bool = False, joint: bool = False, gain: float = 1.0, bound: float = 0.0
+    ) -> None:
+        self.spec, self._raw_law, self._joint, self._gain, self._bound = spec, raw_law, joint, gain, bound
         self.law_inputs = len(spec.states)
         self.outputs = self.control_inputs = math.prod(spec.kernel_shape)
 
@@ -58,11 +62,13 @@ class View:
         return laws if self._raw_law else input_gain(self.spec) * (laws - 1 / len(self.spec.states))
 
     def control(self, outputs: Floats) -> Floats:
-        return softmax(self.spec.restricted(outputs.reshape(len(outputs), *self.spec.kernel_shape)))
+        logits = self._bound * np.tanh(outputs) if self._bound else outputs
+        return softmax(self.spec.restricted(logits.reshape(len(outputs), *self.spec.kernel_shape)))
 
-    def nearest(self, controls: Floats) -> Floats:
-        """The controls nearest to any numbers."""
-        return project_on_simplex(self.spec.restricted(controls))
+    def clipped(self, controls: Floats) -> Floats:
+        """Controls made from any numbers. A row with nothing over 0 becomes even."""
+        weights = self.spec.mask * self.spec.restricted(controls).clip(1e-12, 1)
+        return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
     def acting(self, controls: Floats) -> Floats:
         """As the problem takes them."""
@@ -78,7 +84,13 @@ class View:
         spec = self.spec
         leaders = spec.leaders[spec.groups].tolist()
         return native.Head.for_kernels(
-            len(spec.actions), batch, self._joint, self._gain, spec.mask.ravel().tolist(), leaders
+            len(spec.actions),
+            batch,
+            self._joint,
+            self._gain,
+            self._bound,
+            spec.mask.ravel().tolist(),
+            leaders,
         )
 
 
@@ -92,7 +104,7 @@ class BinView(View):
     def control(self, outputs: Floats) -> Floats:
         return np.tanh(outputs).reshape(len(outputs), *self.spec.kernel_shape)
 
-    def nearest(self, controls: Floats) -> Floats:
+    def clipped(self, controls: Floats) -> Floats:
         return np.clip(controls, -1, 1)
 
     def acting(self, controls: Floats) -> Floats:
@@ -121,7 +133,7 @@ class SmoothView(BinView):
         return np.asarray(_LAW_GAIN * (laws @ self._moments - (np.arange(self.law_inputs) == 0)))
 
     def control(self, outputs: Floats) -> Floats:
-        return self.nearest(
+        return self.clipped(
             self._shapes @ outputs.reshape(len(outputs), self.law_inputs, len(self.spec.actions))
         )
 
@@ -160,7 +172,14 @@ def polynomial_basis(field: Field, starts: Floats) -> Floats:
     return np.stack([moments, moments * [0.5 / max(len(axes), 1) ** 1.5 for axes in products]])
 
 
-def view_of(spec: Spec, basis: Floats | None, raw_law: bool, joint: bool = False, gain: float = 1.0) -> View:
+def view_of(
+    spec: Spec,
+    basis: Floats | None,
+    raw_law: bool,
+    joint: bool = False,
+    gain: float = 1.0,
+    bound: float = 0.0,
+) -> View:
     if spec.box is None:
-        return View(spec, raw_law, joint, gain)
+        return View(spec, raw_law, joint, gain, bound)
     return BinView(spec, spec.box) if basis is None else SmoothView(spec, spec.box, basis)

@@ -155,6 +155,7 @@ def _read_neural(saved: _Contents) -> NeuralSolution:
         shift,
         scale,
         as_flag("raw_law", numbers.get("raw_law", False)),
+        as_number("logit_bound", numbers.get("logit_bound", 0), 0),
     )
     basis = saved.optional("basis", 2, len(spec.states), None)
     shapes = view_of(spec, basis, units.raw_law).sizes(

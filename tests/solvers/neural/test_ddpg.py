@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 
 import mfrl
 from mfrl.models import cybersecurity, epidemic
 from mfrl.problems.episodes import Episodes
 from mfrl.solvers import loop
 from mfrl.solvers.neural import ddpg
-from mfrl.support.chances import project_on_simplex
 from reference import as_black_box, random_model, true_costs
 
 SMALL = {"hidden": (32, 32), "batch_size": 32, "actor_rate": 2e-3, "critic_rate": 4e-3, "seed": 0}
@@ -96,19 +94,6 @@ def test_which_actor_is_returned(monkeypatch, variant, kept):
     assert [(kernels == each).all() for each in judged] == [i == kept for i in range(3)]
 
 
-def test_rows_are_projected_on_the_simplex():
-    for row in np.random.default_rng(0).normal(size=(10, 4)):
-        total = {"type": "eq", "fun": lambda x: x.sum() - 1}
-        nearest = minimize(
-            lambda x, row=row: ((x - row) ** 2).sum(),
-            np.full(4, 0.25),
-            bounds=[(0, 1)] * 4,
-            constraints=total,
-            tol=1e-12,
-        )
-        np.testing.assert_allclose(project_on_simplex(row), nearest.x, atol=1e-6)
-
-
 def test_the_result_does_not_depend_on_chunks(monkeypatch):
     def run(seconds):
         monkeypatch.setattr(loop, "_CHUNK_SECONDS", seconds)
@@ -133,6 +118,7 @@ def test_divergence_keeps_the_last_sound_policy():
         ({"hidden": 64}, TypeError, "hidden must be a list"),
         ({"activation": "tahn"}, ValueError, "Did you mean 'tanh'"),
         ({"discount": 1}, ValueError, "needs a problem with a horizon"),
+        ({"logit_bound": 0}, ValueError, "logit_bound"),
         ({"buffer_size": 1e13}, mfrl.TooLargeError, "buffer_size"),
         ({"hidden": [10**7] * 2}, mfrl.TooLargeError, "hidden"),
     ],

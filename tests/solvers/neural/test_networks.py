@@ -24,8 +24,10 @@ def slopes(loss, parameters):
 
 
 class Setup:
-    def __init__(self, activation="tanh", hidden=(5, 9), batch=6, joint=True, critics=1, actor_every=1):
-        rng = np.random.default_rng(1)
+    def __init__(
+        self, activation="tanh", hidden=(5, 9), batch=6, joint=True, critics=1, actor_every=1, bound=0
+    ):
+        rng, self.bound = np.random.default_rng(1), bound
         self.actor = Network.drawn((OBSERVED, *hidden, S * A), activation, rng)
         self.critic = Network.drawn((OBSERVED + S * A, *hidden, 1), activation, rng)
         self.rows = [
@@ -36,7 +38,7 @@ class Setup:
         self.buffer, self.joint = rng.random((batch, 2 * (OBSERVED + S) + S * A + 2), np.float32), joint
         self.learner = native.ActorCritic(
             self.actor.architecture, self.critic.architecture,
-            native.Head.for_kernels(A, batch, joint, GAIN, [True] * (S * A), [*range(S)]),
+            native.Head.for_kernels(A, batch, joint, GAIN, bound, [True] * (S * A), [*range(S)]),
             self.rows[0], self.rows[1:], PENALTY, CONTRAST, actor_every, False,
         )  # fmt: skip
 
@@ -45,7 +47,7 @@ class Setup:
 
     def act(self, parameters, observed):
         logits = forward(self.actor, parameters, observed)
-        odds = np.exp(logits).reshape(-1, S, A)
+        odds = np.exp(self.bound * np.tanh(logits) if self.bound else logits).reshape(-1, S, A)
         return (odds / odds.sum(axis=2, keepdims=True)).reshape(-1, S * A), logits
 
     def q(self, parameters, observed, law, kernel):
@@ -55,11 +57,11 @@ class Setup:
 
 @pytest.mark.parametrize("activation", FUNCTIONS)
 @pytest.mark.parametrize(
-    ("hidden", "batch", "joint", "critics"),
-    [((5, 9), 6, True, 1), ((7,), 19, False, 2), ((), 1, True, 2), ((3, 3, 3), 16, True, 1)],
+    ("hidden", "batch", "joint", "critics", "bound"),
+    [((5, 9), 6, True, 1, 0), ((7,), 19, False, 2, 3), ((), 1, True, 2, 0), ((3, 3, 3), 16, True, 1, 2)],
 )
-def test_every_gradient_matches_finite_differences(activation, hidden, batch, joint, critics):
-    setup = Setup(activation, hidden, batch, joint, critics)
+def test_every_gradient_matches_finite_differences(activation, hidden, batch, joint, critics, bound):
+    setup = Setup(activation, hidden, batch, joint, critics, bound=bound)
     actor, *twins = (rows.astype(float) for rows in setup.rows)
     fields = np.split(setup.buffer.astype(float), np.cumsum([OBSERVED, S, S * A, 1, 1, OBSERVED]), axis=1)
     observed, law, kernel, cost, discount, next_observed, next_law = fields

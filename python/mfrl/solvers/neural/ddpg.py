@@ -55,6 +55,7 @@ def ddpg(
     exploration_ends: float | None = None,
     cost_scale: float | None = None,
     split_critic: bool | None = None,
+    logit_bound: float | None = None,
     seed: Seed = None,
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -78,6 +79,7 @@ def ddpg(
         exploration_ends: the share of the run after which the exploration stays at its last value; by default 1.
         cost_scale: multiplies the costs that the critic learns from, in place of the variant's own units.
         split_critic: the critic's first layer is two, one for the law and one for the kernel.
+        logit_bound: the logits are this times the tanh of the actor's outputs. Not for a `Box`.
 
     The history has `validation_cost`, the mean true cost from those random starts, and the critic's
     root mean square `critic_error`. Raises `DivergenceError` with the last sound solution.
@@ -113,16 +115,26 @@ def ddpg(
         ),
         cost_scale=None if cost_scale is None else as_number("cost_scale", cost_scale, 0, above=True),
         split_critic=split_critic is not None and as_flag("split_critic", split_critic),
+        logit_bound=0 if logit_bound is None else as_number("logit_bound", logit_bound, 0, 1e6, above=True),
         key=draw_key(seed),
     )
     if options.discount == 1 and problem.horizon is None:
         raise ValueError("discount=1 needs a problem with a horizon; take a discount under 1")
     if options.split_critic and not options.hidden:
         raise ValueError("split_critic needs a hidden layer to split")
+    if options.logit_bound and dynamics.spec.box is not None:
+        raise ValueError("logit_bound needs finitely many actions; a Box has no logits")
     history = History(callback)
     run = _Training(dynamics, options, history)
     run.drive("ddpg", total, history, progress, rows=min(_ROWS, math.ceil(total / _UPDATES_PER_ROW)))
     return run.result()
+
+
+def _draw_as_branches(critic: Network, observed: int) -> None:
+    """Enlarges each half of the first layer to suit its own number of inputs."""
+    inputs, units = critic.sizes[:2]
+    factors = np.sqrt(inputs / np.repeat([observed, inputs - observed], units // 2))
+    critic.parameters[: units * (inputs + 1)] *= np.r_[factors.repeat(inputs), factors]
 
 
 class _Training(Run):
@@ -136,10 +148,12 @@ class _Training(Run):
         self._basis = (
             None if spec.box is None or variant.raw_law else polynomial_basis(spec.box, problem.starts)
         )
-        self._view = view_of(spec, self._basis, variant.raw_law, joint, gain)
+        self._view = view_of(spec, self._basis, variant.raw_law, joint, gain, options.logit_bound)
         trainees = self._draw_networks(rng)
         self._experience = experience = Experience(problem, options, self._live[0], self._view)
-        self._units = CriticUnits(joint, gain, experience.shift, experience.scale, variant.raw_law)
+        self._units = CriticUnits(
+            joint, gain, experience.shift, experience.scale, variant.raw_law, options.logit_bound
+        )
         self._learner = native.ActorCritic(
             self._live[0].architecture,
             self._live[1].architecture,
@@ -172,7 +186,13 @@ class _Training(Run):
         )
         arguments_checked()
         # The kept networks are those of the last sound row, or for the actor of the best one.
-        self._kept = [Network.drawn(sizes, options.activation, rng) for sizes in shapes]
+        lasts = [0.003 * math.sqrt(actor[-2]), 1, 1] if options.variant.published_weights else [0.1] * 3
+        self._kept = [
+            Network.drawn(sizes, options.activation, rng, last)
+            for sizes, last in zip(shapes, lasts, strict=False)
+        ]
+        for network in self._kept[1:] if options.split_critic else ():
+            _draw_as_branches(network, self._view.observed)
         trainees = [
             np.outer(np.array([1, 1, 0, 0, 0], np.float32), network.parameters) for network in self._kept
         ]

@@ -11,12 +11,11 @@ from mfrl.problems.episodes import Episodes
 from mfrl.solvers.neural.options import Options
 from mfrl.solvers.neural.outliers import warn_of_outliers
 from mfrl.solvers.neural.sizes import environment_count
+from mfrl.solvers.starts import random_clouds, random_laws
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.seeds import draw_key, stream
 
 _MOST_WARM_UPS = 25  # A rare cost may take this many to show its size.
-# With a Box: the share of episodes that begin anywhere, and how the others differ.
-_FAR_CLOUDS, _TILT = 0.05, 0.7
 _BOX_NOISE = 0.3  # Of exploration in a Box's smooth basis.
 
 
@@ -27,35 +26,6 @@ class ActorDiverged(Exception):
 def row_width(view: View) -> int:
     n_states, n_actions = view.spec.kernel_shape
     return 2 * (view.observed + n_states) + n_states * n_actions + 2
-
-
-def random_laws(n_states: int, count: int, rng: np.random.Generator) -> Floats:
-    """Dirichlet laws, from nearly one state to nearly even."""
-    weights = (
-        rng.gamma(np.exp(rng.uniform(np.log(0.15), np.log(3), (count, 1))), size=(count, n_states)) + 1e-300
-    )
-    laws: Floats = weights / weights.sum(axis=1, keepdims=True)
-    return laws
-
-
-def _random_clouds(centres: Floats, starts: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Laws on bins with these centres [S, d]: mostly the starts, tilted smoothly; and a few bumps anywhere.
-
-    Particles hardly ever form a ragged histogram, which would only waste the networks.
-    """
-    laws = starts[rng.integers(len(starts), size=count)]
-    offsets = centres - (laws @ centres)[:, None]
-    offsets /= np.sqrt(
-        np.einsum("bs,bsd->bd", laws, offsets**2) + (0.01 * np.ptp(centres, axis=0)) ** 2 + 1e-300
-    )[:, None]
-    slopes, bends = _TILT * rng.random((count, 1, 1)) * rng.standard_normal((2, count, 1, centres.shape[1]))
-    laws = laws * np.exp((slopes * offsets + bends * offsets**2 / 2).sum(axis=2).clip(-8, 8))
-    widths = np.ptp(centres, axis=0) * rng.uniform(0.1, 0.4, (count, 1, 1)) + 1e-300
-    bumps = np.exp(
-        -(((centres - centres[rng.integers(len(centres), size=(count, 1))]) / widths) ** 2).sum(axis=2) / 2
-    )
-    laws = np.where(rng.random((count, 1)) < _FAR_CLOUDS, bumps, laws)
-    return np.asarray(laws / laws.sum(axis=1, keepdims=True))
 
 
 class Experience:
@@ -128,8 +98,8 @@ class Experience:
     def _first_laws(self, count: int, rng: np.random.Generator) -> Floats:
         problem = self._problem
         if isinstance(self._view, SmoothView) and problem.spec.box is not None:
-            return _random_clouds(problem.spec.box.centres, problem.starts, count, rng)
-        laws = random_laws(problem.n_states, count, rng)
+            return random_clouds(problem.spec.box.centres, problem.starts, count, rng)
+        laws = self._options.variant.first_laws(problem.n_states, count, rng)
         pull = (rng.random((count, 1)) < self._options.variant.near_starts) * (
             1 - 0.3 * rng.random((count, 1)) ** 2
         )
@@ -162,7 +132,7 @@ class Experience:
             after.step(view.acting(view.control(outputs)), stream(key))
         else:
             controls = view.control(outputs)
-            after, outcome = self._try(view.nearest(controls + noise.reshape(controls.shape)), rng)
+            after, outcome = self._try(view.clipped(controls + noise.reshape(controls.shape)), rng)
             tries = [outcome]
         rows = np.stack([np.hstack([observations, laws, outcome]) for outcome in tries], axis=1)
         self._go_on(after, rng)

@@ -4,7 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from mfrl.solvers.schedule import Schedule
+from mfrl.solvers.starts import published_starts, random_laws
+from mfrl.support.checks import Floats
 
 
 @dataclass(frozen=True)
@@ -19,11 +23,12 @@ class Variant:
     contrast: float  # The critic's extra weight on the difference between a pair's errors.
     critic_sees_joint_law: bool
     scales_costs: bool
-    pace: Callable[
-        [float], tuple[float, float]
-    ]  # The factors on the learning rates and on the target rate, by progress.
+    # The factors on the learning rates and on the target rate, by progress.
+    pace: Callable[[float], tuple[float, float]]
+    first_laws: Callable[[int, int, np.random.Generator], Floats]
     near_starts: float  # The share of episodes that begin near one of the problem's own starts.
     raw_law: bool
+    published_weights: bool  # How the networks are drawn.
     keeps_best: bool
     actor_every: int
     logit_penalty: float
@@ -40,8 +45,10 @@ VARIANTS = {
         critic_sees_joint_law=True,
         scales_costs=True,
         pace=lambda progress: (math.cos(math.pi / 2 * progress) ** 2, 1),
+        first_laws=random_laws,
         near_starts=0.25,
         raw_law=False,
+        published_weights=False,
         keeps_best=True,
         actor_every=2,
         logit_penalty=1e-5,
@@ -56,8 +63,10 @@ VARIANTS = {
         critic_sees_joint_law=False,
         scales_costs=False,
         pace=lambda progress: (0.5 ** int(3 * progress), 0.5 ** int(3 * progress)),
+        first_laws=published_starts,
         near_starts=0,
         raw_law=True,
+        published_weights=True,
         keeps_best=False,
         actor_every=1,
         logit_penalty=0.0,
@@ -87,4 +96,5 @@ class Options:
     updates_per_step: int
     cost_scale: float | None
     split_critic: bool
+    logit_bound: float  # 0 for none.
     key: int

@@ -25,6 +25,7 @@ class CriticUnits:
     shift: float
     scale: float
     raw_law: bool = False
+    logit_bound: float = 0.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,7 +50,8 @@ class NeuralSolution:
 
     @property
     def _view(self) -> View:
-        return view_of(self._spec, self._basis, self._units.raw_law, self._units.joint, self._units.gain)
+        units = self._units
+        return view_of(self._spec, self._basis, units.raw_law, units.joint, units.gain, units.logit_bound)
 
     def value(self, mu: ArrayLike, t: ArrayLike = 0, regime: ArrayLike | None = None) -> Any:
         """The critic's estimate of the cost under `self.discount`, in the problem's units, for one law or a batch."""

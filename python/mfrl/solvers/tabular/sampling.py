@@ -8,6 +8,7 @@ from mfrl._core import native
 from mfrl.problems.episodes import Episodes
 from mfrl.simplex import native_grid
 from mfrl.solvers.schedule import Schedule
+from mfrl.solvers.starts import published_starts
 from mfrl.solvers.tabular.tables import Discretisation
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.seeds import stream
@@ -119,12 +120,3 @@ class SampledUpdates:
         )
         next_rows: Ints = layers * n_points + reached
         return next_rows
-
-
-def published_starts(n_states: int, count: int, rng: np.random.Generator) -> Floats:
-    """Dirichlet(1) with chance 0.4, Dirichlet(0.1) with 0.4, and else a law on a random face of 1 to 3 states."""
-    kinds, places = rng.random((count, 1)), rng.random((count, n_states)).argsort(axis=1)
-    weights = rng.gamma(np.where((kinds >= 0.4) & (kinds < 0.8), 0.1, 1.0), size=(count, n_states)) + 1e-300
-    weights *= (kinds < 0.8) | (places < rng.integers(1, 4, (count, 1)))
-    laws: Floats = weights / weights.sum(axis=1, keepdims=True)
-    return laws
