@@ -30,10 +30,11 @@ class Estimate:
 
 
 def sample_mean(samples: Floats) -> Estimate:
+    # Scaled, so that squares cannot overflow.
     count, scale = (
         len(samples),
         float(np.abs(samples).max()) or 1.0,
-    )  # Scaled, so that squares cannot overflow.
+    )
     stderr = scale * float((samples / scale).std(ddof=1)) / math.sqrt(count) if count > 1 else math.inf
     return Estimate(float(samples.mean()), stderr, count)
 

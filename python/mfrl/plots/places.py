@@ -90,9 +90,8 @@ def _moments(
             if t is None
             else as_indices("t", t, steps + 1).ravel()
         )
-        joint = np.concatenate(
-            [flows.joint(), np.zeros((1, *flows.kernels.shape[2:]))]
-        )  # Nobody acts at the end.
+        # Nobody acts at the end.
+        joint = np.concatenate([flows.joint(), np.zeros((1, *flows.kernels.shape[2:]))])
         return [f"step {time}" for time in times], flows.laws.mean(axis=0)[times], joint[times]
     if t is not None or flows.noise is None:
         raise ValueError("regimes needs paths with common noise, and goes without t")

@@ -11,9 +11,8 @@ _FAR_CLOUDS, _TILT = 0.05, 0.7
 def published_starts(n_states: int, count: int, rng: np.random.Generator) -> Floats:
     """Dirichlet(1) with chance 0.4, Dirichlet(0.1) with 0.4, and else a law on a random face of 1 to 3 states."""
     kinds, places = rng.random((count, 1)), rng.random((count, n_states)).argsort(axis=1)
-    weights = rng.gamma(np.where(kinds < 0.4, 1.0, 0.1), size=places.shape) + 1e-300
-    on_face = rng.uniform(0.1, 1, places.shape) * (places < rng.integers(1, 4, (count, 1)))
-    weights = np.where(kinds < 0.8, weights, on_face)
+    weights = rng.gamma(np.where((kinds >= 0.4) & (kinds < 0.8), 0.1, 1.0), size=(count, n_states)) + 1e-300
+    weights *= (kinds < 0.8) | (places < rng.integers(1, 4, (count, 1)))
     laws: Floats = weights / weights.sum(axis=1, keepdims=True)
     return laws
 

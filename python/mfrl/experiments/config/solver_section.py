@@ -45,9 +45,8 @@ def read_solver(
     method, given, trained_on = section["method"], _arguments(section), problem
     variations: list[dict[str, Any]] = [{}]
     if "seed" in arguments_of(method):
-        first = config.repeats * as_count(
-            "seed", given.get("seed", config.seed), 0
-        )  # So that seeds share no run.
+        # So that seeds share no run.
+        first = config.repeats * as_count("seed", given.get("seed", config.seed), 0)
         is_sampled = given.get("gradient") in (None, *SAMPLED_GRADIENTS)
         variations = [{"seed": first + i} for i in range(config.repeats if is_sampled else 1)]
     if method in ("solve", "backprop") and isinstance(problem, FiniteModel):

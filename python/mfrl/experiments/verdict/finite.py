@@ -80,9 +80,8 @@ class StartJudge:
             episodes=section.episodes,
             n_agents=n_agents,
             assignment=section.assignment,
-            seed=stream(
-                self._config.seed, 1, self._index
-            ),  # The same noise for every policy, and none that trained it.
+            # The same noise for every policy, and none that trained it.
+            seed=stream(self._config.seed, 1, self._index),
             progress=False,
         )
 

@@ -184,9 +184,8 @@ class _Descent(Run):
             "moments": np.zeros((2, *gains.shape)),
             "average": np.zeros_like(gains),
             "sound": gains.copy(),
-            "unsound_since": np.array(
-                math.nan if self._stabilises(gains) else math.inf
-            ),  # inf: from the start.
+            # inf: from the start.
+            "unsound_since": np.array(math.nan if self._stabilises(gains) else math.inf),
             "level": np.array(0.0),
             "first_level": np.array(0.0),
         }

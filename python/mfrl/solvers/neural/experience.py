@@ -44,9 +44,8 @@ class Experience:
             (options.buffer_size // self._tries * self._tries, row_width(view)), np.float32
         )
         self._cost_column = view.observed + problem.n_states * (1 + problem.n_actions)
-        self._ages = (
-            np.arange(count) % options.episode_length
-        )  # Staggered, so that they do not all end at once.
+        # Staggered, so that they do not all end at once.
+        self._ages = np.arange(count) % options.episode_length
         self._written, self.largest_cost = np.array(0), np.array(0.0)
         self.state = {
             "buffer": self.buffer,

@@ -69,9 +69,8 @@ def value_iteration(
 def _first_guess(model: ModelDynamics, space: Discretisation, action_resolution: int) -> Floats:
     """Values [regime, G] from a much coarser grid. They save two thirds of a fine grid's improvements."""
     _, regimes, points, _ = space.shape
-    resolution = int(
-        space.grid.resolution / 50 ** (1 / max(model.n_states - 1, 1))
-    )  # A fiftieth of the points.
+    # A fiftieth of the points.
+    resolution = int(space.grid.resolution / 50 ** (1 / max(model.n_states - 1, 1)))
     if resolution < 6 or points < 10_000:
         return np.zeros((regimes, points))
     coarse = Discretisation(
