@@ -8,19 +8,25 @@
 namespace mfrl {
 namespace {
 
-// One row of a table whose entries each lead to one point, four controls at a time. Returns its minimum.
-inline double blend_nearest(const Table& table, Index entry, double rate, const double* future, double* row) {
+// Rows of a table whose entries each lead to one point, four controls at a time. Fixed is their number, or 0.
+// It stands alone so that all its pointers stay in registers.
+template <int Fixed>
+[[gnu::noinline]] void blend_nearest(Index rows, Index any_controls, const std::int32_t* to,
+                                     const double* costs, double rate, const double* future, double* q,
+                                     double* values) {
   using Four = Eigen::Array4d;
-  const auto* to = table.vertices + entry;
-  const double* costs = table.costs + entry;
-  Four least = Four::Constant(std::numeric_limits<double>::infinity());
-  for (Index at = 0; at < table.controls; at += 4) {
+  const Index controls = Fixed ? Fixed : any_controls;
+  const auto blend = [&](Index at) -> Four {
     const Four ahead(future[to[at]], future[to[at + 1]], future[to[at + 2]], future[to[at + 3]]);
-    const Four blended = (1 - rate) * Four::Map(row + at) + rate * (Four::Map(costs + at) + ahead);
-    Four::Map(row + at) = blended;
-    least = least.min(blended);
+    const Four blended = (1 - rate) * Four::Map(q + at) + rate * (Four::Map(costs + at) + ahead);
+    Four::Map(q + at) = blended;
+    return blended;
+  };
+  for (Index row = 0; row < rows; ++row, to += controls, costs += controls, q += controls) {
+    Four least = blend(0);
+    for (Index at = 4; at < controls; at += 4) least = least.min(blend(at));
+    values[row] = Eigen::Array2d(least.head<2>()).min(Eigen::Array2d(least.tail<2>())).minCoeff();
   }
-  return least.minCoeff();
 }
 
 }  // namespace
@@ -30,6 +36,11 @@ void bellman_update(const Table& shared_table, Index time, double discount, doub
   const Index regimes = shared_table.regimes, points = shared_table.points, controls = shared_table.controls;
   std::vector<double> future(regimes * points);
   parallel_for(points, 4 * grain_for(regimes * regimes), [&](Index begin, Index end) {
+    if (regimes == 1) {
+      using Values = Eigen::ArrayXd;
+      Values::Map(&future[begin], end - begin) = discount * Values::Map(next_values + begin, end - begin);
+      return;
+    }
     for (Index point = begin; point < end; ++point)
       look_ahead(shared_table, discount, next_values, point, future.data());
   });
@@ -41,8 +52,11 @@ void bellman_update(const Table& shared_table, Index time, double discount, doub
       const double* ahead = &future[begin / points * points];
       Index entry = table.entry(time, 0, begin, 0), point = begin % points;
       if (fixed == 1 && table.outcomes * regimes == 1 && controls % 4 == 0 && kept != 0 && !best) {
-        for (Index at = begin; at < end; ++at, entry += table.controls)
-          values[at] = blend_nearest(table, entry, fresh, ahead, q + at * table.controls);
+        const auto blend = controls == 8    ? blend_nearest<8>
+                           : controls == 16 ? blend_nearest<16>
+                                            : blend_nearest<0>;
+        blend(end - begin, controls, table.vertices + entry, table.costs + entry, fresh, ahead,
+              q + begin * controls, values + begin);
         return;
       }
       for (Index at = begin; at < end; ++at) {

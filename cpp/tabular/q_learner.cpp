@@ -11,6 +11,8 @@
 namespace mfrl {
 namespace {
 
+constexpr Index kBlock = 128;  // The rows that a sweep takes at once.
+
 // Draws the outcome of i.i.d. noise and the next regime.
 class NoiseSampler {
  public:
@@ -95,10 +97,9 @@ inline void update(const QLearner& learner, Index row, Index control, double tar
 }
 
 // A random control, or -1 for the greedy one. The high half of one draw says which, and the low half picks.
-inline Index draw_exploration(const QLearner& learner, double epsilon, Stream& stream) {
-  const std::uint64_t bits = stream.bits();
-  const auto any = static_cast<Index>(((bits & 0xffffffff) * learner.controls) >> 32);
-  return any | -Index{static_cast<Index>(bits >> 32) >= static_cast<Index>(epsilon * 0x1p32)};
+inline std::int32_t exploration_of(std::uint64_t bits, std::uint32_t controls, double epsilon) {
+  const auto any = static_cast<std::int32_t>(((bits & 0xffffffff) * controls) >> 32);
+  return any | -std::int32_t{static_cast<Index>(bits >> 32) >= static_cast<Index>(epsilon * 0x1p32)};
 }
 
 inline Index control_at(const QLearner& learner, Index row, Index exploration) {
@@ -111,11 +112,34 @@ inline double target_of(const Table& table, Index entry, double discount, const 
   return table.costs[entry] + discount * next_value<Fixed>(table, entry, values);
 }
 
+// The next two stand alone, so that the first runs in vectors and the second in registers.
+[[gnu::noinline]] void draw_controls(Index rows, std::uint32_t count, double epsilon,
+                                     const std::int32_t* best, Stream& shared_stream,
+                                     std::int32_t* __restrict controls) {
+  Stream stream = shared_stream;
+  std::uint64_t bits[kBlock];
+  for (Index i = 0; i < rows; ++i) bits[i] = stream.bits();
+  shared_stream = stream;
+  for (Index i = 0; i < rows; ++i) {
+    const std::int32_t greedy = best[i], any = exploration_of(bits[i], count, epsilon);
+    controls[i] = any < 0 ? greedy : any;
+  }
+}
+
+// For a problem without noise and horizon, and a scheduled rate.
+template <int Fixed>
+[[gnu::noinline]] void move_plainly(const Table table, Index first, Index rows, const std::int32_t* controls,
+                                    double discount, double rate, const double* values, double* q,
+                                    double* updated) {
+  for (Index i = 0, start = first * table.controls; i < rows; ++i, start += table.controls) {
+    const Index pair = start + controls[i];
+    updated[i] = q[pair] += rate * (target_of<Fixed>(table, pair, discount, values) - q[pair]);
+  }
+}
+
 // Sampled updates of a block of rows that share a time and a regime, toward the values before the sweep.
 template <int Fixed>
 struct Sweep {
-  static constexpr Index kBlock = 128;
-
   // Copies, which the compiler can keep in registers.
   const QLearner learner;
   const Table table;
@@ -153,13 +177,15 @@ struct Sweep {
     const Index width = learner.controls;
     std::int32_t controls[kBlock];
     double updated[kBlock], has_lost[kBlock];
-    for (Index i = 0; i < size; ++i) {
-      controls[i] = static_cast<std::int32_t>(
-          control_at(learner, first + i, draw_exploration(learner, epsilon, stream)));
+    draw_controls(size, width, epsilon, learner.best + first, stream, controls);
+    if (learner.horizon == 0 && learner.regimes * table.outcomes == 1 && !learner.rate_by_visits) {
+      move_plainly<Fixed>(table, first, size, controls, learner.discount, rate, old_values, learner.q,
+                          updated);
+    } else {
+      for (Index i = 0; i < size; ++i)
+        updated[i] =
+            move_toward(learner, (first + i) * width + controls[i], target(i * width + controls[i]), rate);
     }
-    for (Index i = 0; i < size; ++i)
-      updated[i] =
-          move_toward(learner, (first + i) * width + controls[i], target(i * width + controls[i]), rate);
     if (!compare_with_best(size, controls, updated, learner.best + first, learner.values + first,
                            learner.runners_up + first, has_lost))
       return;
@@ -225,7 +251,7 @@ class Trajectories {
                 points = learner_.points;
     for (Index i = 0; i < count; ++i) {
       Step& step = episode.steps[i];
-      step.exploration = draw_exploration(learner_, episode.epsilon, stream);
+      step.exploration = exploration_of(stream.bits(), learner_.controls, episode.epsilon);
       step.vertex_draw = Fixed == 1 ? 0 : stream.uniform();
       if (Plain) continue;
       step.first_row = (time * regimes + regime) * points;
@@ -327,7 +353,7 @@ void QLearner::sync_sampled(const Table& table, bool greedy_only, Index first, I
         Sweep<fixed> rows{*this, table, noise, old_values.data(),
                           Stream(subkey(subkey(key, iteration), begin))};
         for (Index row = begin, size; row < end; row += size) {
-          size = std::min({rows.kBlock, end - row, points - row % points});
+          size = std::min({kBlock, end - row, points - row % points});
           greedy_only ? rows.update_one_control(row, size, step, exploration)
                       : rows.update_all(row, size, step);
         }
