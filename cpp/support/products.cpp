@@ -102,8 +102,10 @@ void block(Index rows, Index columns, Index depth, Strided<T> left, Rows<const T
     if (width > lanes) {
       if (pack) {
         for (Index k = 0; k < depth; ++k) {
-          for (Index j = 0; j < width; j += lanes)
-            simd::pstore(packed + k * width + j, simd::ploadu<P>(from[k] + j));
+          // With a fixed count. The compiler makes any other loop a string copy, which is slow to start.
+          for (Index j = 0; j < 4 * lanes; j += lanes) {
+            if (j < width) simd::pstore(packed + k * width + j, simd::ploadu<P>(from[k] + j));
+          }
         }
         from = {packed, width};
       }
