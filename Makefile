@@ -26,11 +26,11 @@ test-fastest:
 test-baseline:
 	MFRL_ISA=baseline $(TEST) -p no:cacheprovider
 
-# The tests, with the lowest version of each dependency that pyproject.toml claims.
+# The tests, with the lowest version of each dependency that pyproject.toml claims. The tests' pandas must suit them.
 lowest:
 	$(MAKE) build/$@/.extra-test VENV=build/$@
 	build/$@/bin/python -c "$(LOWEST)" > build/$@/lowest.txt
-	build/$@/bin/python -m pip install --quiet -r build/$@/lowest.txt
+	build/$@/bin/python -m pip install --quiet -r build/$@/lowest.txt pandas
 	$(MAKE) test-fastest VENV=build/$@
 
 lint: $(VENV)/.extra-test

@@ -47,7 +47,7 @@ def _fallbacks(families: tuple[str, ...], text: str) -> tuple[str, ...]:
     """Installed families with the letters that these lack."""
     missing, found = {ord(letter) for letter in text if letter.isprintable()}, []
     for family in families:
-        missing -= _letters(font_manager.findfont(font_manager.FontProperties([family])))
+        missing -= _letters(font_manager.findfont(font_manager.FontProperties(family=[family])))
     for family, file in _installed().items() if missing else ():
         if missing and (has := missing & _letters(file)):
             missing -= has
