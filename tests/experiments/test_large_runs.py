@@ -56,6 +56,16 @@ def test_without_a_solver_it_solves_and_says_that_a_claim_would_help(tmp_path):
     assert "solve picked value_iteration" in page and "Claiming it with convex=True" in page
 
 
+def test_a_figure_that_was_asked_for_and_cannot_be_drawn_is_named(tmp_path):
+    (tmp_path / "own.py").write_text(OWN)
+    (tmp_path / "run.toml").write_text(
+        'model.name = "own.py:build"\nreport.figures = ["budgets", "costs"]\n' + RULE
+    )
+    said = mfrl_command("run", tmp_path / "run.toml", "--out", tmp_path / "out").output
+    assert "the figure budgets is left out" in said and "figure costs" not in said
+    assert [path.name for path in (tmp_path / "out/figures").iterdir()] == ["costs.png"]
+
+
 def test_a_false_claim_is_a_warning(tmp_path):
     summary, page = run(
         tmp_path,

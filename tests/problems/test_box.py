@@ -1,6 +1,7 @@
 """Continuous actions and Gaussian noise."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -68,6 +69,16 @@ def test_actions_outside_the_box_are_clipped_with_a_warning():
     assert outside.mean == inside.mean
 
 
+def test_a_rule_whose_argument_could_mean_either_is_told_that_it_gets_the_law(recwarn):
+    model = truncated_lq(n_particles=30)
+    costs = partial(mfrl.evaluate, model, mu0=model.starts[0], horizon=3, episodes=2, seed=0)
+    of_the_law = costs(lambda mu: -mu)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="'position' gets the law. Name it x") as said:
+        assert costs(lambda position: -position).mean == of_the_law.mean
+    assert said[0].filename == __file__
+
+
 @pytest.mark.parametrize("variant", ["tuned", "published"])
 def test_a_learned_policy_stays_in_the_box_and_survives_saving(variant, tmp_path):
     model = plane()
@@ -108,6 +119,7 @@ def test_the_gymnasium_environment_takes_a_box():
         lambda model: mfrl.value_iteration(model, 2),
         lambda model: mfrl.q_learning(model, 2),
         mfrl.backprop,
+        mfrl.policy_gradient,
         lambda model: mfrl.pontryagin(model, model.starts[0]),
     ],
 )
@@ -122,7 +134,11 @@ def test_other_solvers_say_which_can(call):
         (lambda: mfrl.Box(1, 0), "low must be under high"),
         (lambda: mfrl.Box([0, 0], [1, 1, 1]), "one length"),
         (lambda: mfrl.Box(0, np.inf), "high"),
-        (lambda: mfrl.FiniteModel(2, mfrl.Box(0, 1), np.eye(2)[:, None], 0, discount=0.5), "Box"),
+        (
+            lambda: mfrl.FiniteModel(2, mfrl.Box(0, 1), np.eye(2)[:, None], 0, discount=0.5),
+            "needs a ParticleModel",
+        ),
+        (lambda: mfrl.Simulator(2, mfrl.Box(0, 1), print, discount=0.5), "needs a ParticleModel"),
         (lambda: mfrl.GaussianNoise([1, 2]), "square matrix"),
         (lambda: mfrl.GaussianNoise([[1, 2], [2, 1]]), "cov"),
     ],

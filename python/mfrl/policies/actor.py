@@ -1,6 +1,7 @@
 """Lets policies, constant kernels and users' functions act in episodes alike."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,8 @@ from mfrl.problems.spec import Spec
 from mfrl.support.checks import Floats, Ints, per_item
 
 PolicyLike = Callable[..., ArrayLike] | ArrayLike
+
+_NAMES_OF_A_LAW = ("mu", "law", "laws", "_")
 
 
 class Moment(Protocol):
@@ -120,6 +123,13 @@ def _from_function(function: Callable[..., ArrayLike], spec: Spec) -> Actor:
         for each in parameters[1:2]
     )
     field = spec.box if takes_law or (parameters and parameters[0].name == "x") else None
+    if spec.box and field is None and parameters and parameters[0].name not in _NAMES_OF_A_LAW:
+        # With a box of numbers, a rule meant for positions returns a sound shape for a law too.
+        warnings.warn(
+            f"the policy's argument {parameters[0].name!r} gets the law. Name it x to get the particles' "
+            "positions, or mu to silence this",
+            stacklevel=6,
+        )
 
     def act(moment: Moment, rng: np.random.Generator) -> Floats:
         t, batch = int(moment.t[0]), len(moment.t)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.problems.box import sizes_in_words
+from mfrl.problems.box import Box, sizes_in_words
 from mfrl.problems.budgets import Budget, read_budgets
 from mfrl.problems.dynamics import Dynamics
 from mfrl.problems.noise import MarkovNoise, Noise
@@ -45,6 +45,10 @@ class FiniteProblem(ABC):
         product = read_axes(axes, len(self.states))
         if product is not None and not isinstance(states, Iterable):
             self.states = names_along(product)
+        if isinstance(actions, Box):
+            raise TypeError(
+                f"a Box of actions needs a ParticleModel; give a {type(self).__name__} names or a count"
+            )
         self.actions = as_names("actions", actions)
         self.n_states, self.n_actions = len(self.states), len(self.actions)
         self.discount = as_number("discount", discount, 0, 1)

@@ -45,7 +45,8 @@ class IIDNoise(Noise):
 class GaussianNoise(IIDNoise):
     """Normal noise with mean 0, drawn afresh at each step. `cov` is a variance, or a matrix for vectors.
 
-    Tables take its Gauss-Hermite quadrature, which is in `values` and `probs`. Its paths hold values, not indices.
+    Tables take its Gauss-Hermite quadrature, which is in `values` and `probs`. Past four dimensions it has two
+    nodes on each axis, which match the mean and the covariance alone. Its paths hold values, not indices.
     """
 
     def __init__(self, cov: ArrayLike) -> None:

@@ -46,7 +46,8 @@ def solve(
     gains, and an `LQSimulator` `policy_gradient`. The choices depend on the problem and the seed alone.
 
     Args:
-        n_agents: the number of real agents that the policy is for. None is the mean field.
+        n_agents: the number of real agents that the policy is for. None is the mean field. An `LQModel`'s gains
+            suit any number, and its solution's `cost` stays the mean field's: `model.cost` gives theirs.
     """
     key = draw_key(seed)
     if callback is not None:

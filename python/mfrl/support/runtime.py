@@ -1,8 +1,11 @@
 """Threads, and facts about the build."""
 
+import functools
+import hashlib
 import math
 import os
 import platform
+from pathlib import Path
 
 import numpy as np
 
@@ -30,6 +33,13 @@ def build_info() -> dict[str, str | int]:
         "python": platform.python_version(),
         "numpy": np.__version__,
     }
+
+
+@functools.cache
+def source_digest() -> str:
+    """Tells apart installs from two commits that have one version."""
+    files = sorted(Path(__file__).parents[1].rglob("[!.]*.py"))
+    return hashlib.sha256("".join(file.read_text(encoding="utf-8") for file in files).encode()).hexdigest()
 
 
 def usable_cores() -> int:

@@ -114,14 +114,20 @@ def test_it_needs_no_shared_disk_and_survives_killed_and_interrupted_workers(clu
 
 def test_unfit_workers_are_named_and_left_out_and_ctrl_c_ends_the_runs(cluster):
     old = "import types\nmodule = types.SimpleNamespace(build_info=lambda: {'version': '0.0.7'})"
-    unfit, sweep = [cluster.worker(old), cluster.worker("module = None")], cluster.sweep(seeds=2)
-    for text in ("has mfrl 0.0.7", "cannot import mfrl", "Waiting, as no worker has mfrl"):
+    edited = "import mfrl as module, mfrl.support.runtime as runtime\nruntime.source_digest = lambda: 'other'"
+    unfit, sweep = [cluster.worker(code) for code in (old, edited, "module = None")], cluster.sweep(seeds=2)
+    for text in (
+        "has mfrl 0.0.7",
+        "from another commit",
+        "cannot import mfrl",
+        "Waiting, as no worker has mfrl",
+    ):
         assert cluster.has_said(text)
     run = cluster.run_on(fit := cluster.worker())
     sweep.send_signal(signal.SIGINT)
     assert sweep.wait(timeout=120) == 130
     wait_until(lambda: not Path(f"/proc/{run}").exists())
-    assert [worker.poll() for worker in (fit, *unfit)] == [None] * 3
+    assert [worker.poll() for worker in (fit, *unfit)] == [None] * 4
 
 
 def test_a_server_that_never_answers_is_given_up(tmp_path, monkeypatch):

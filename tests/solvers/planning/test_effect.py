@@ -128,3 +128,24 @@ def test_the_adjoint_gives_the_costs_derivatives(joint, n_states):
     )
     slope += passes.adjoint[0, 0] @ (toward - start)
     assert slope == pytest.approx((cost(1e-5) - cost(-1e-5)) / 2e-5, rel=1e-5)
+
+
+@pytest.mark.parametrize("part", ["transition", "cost"])
+def test_a_function_in_single_precision_has_the_same_effect(part):
+    def transition(mu, z):
+        catches = 0.2 + 0.5 * mu[:, 1, None, None] * [[1, 0.3], [0.4, 0.2], [0.1, 0.7]]
+        return np.stack([0.7 * (1 - catches), catches, 0.3 * (1 - catches)], axis=3)
+
+    def effects(**parts):
+        passes = Passes(dynamics_of(mfrl.FiniteModel(3, 2, discount=0.8, horizon=4, **parts)), 4)
+        passes.laws[0], passes.kernels[...] = [0.5, 0.3, 0.2], 0.5
+        passes.forward()
+        passes.backward()
+        return passes.effects
+
+    parts = {
+        "transition": transition,
+        "cost": lambda mu, z: mu[:, 1, None, None] * [[0], [3], [0.5]] + [0, 0.2],
+    }
+    single = {part: lambda mu, z: parts[part](mu, z).astype(np.float32)}
+    assert effects(**parts | single) == pytest.approx(effects(**parts), abs=2e-3)

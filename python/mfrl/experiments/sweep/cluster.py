@@ -12,10 +12,14 @@ from typing import Any
 
 from mfrl.experiments.config.source import InputError
 from mfrl.experiments.sweep.jobs import Job, Outcome, run_remotely
+from mfrl.support.runtime import source_digest
 
 _CONNECT_SECONDS, _POLL_SECONDS, _MOST_LOSSES = 10, 0.1, 4
 # Text, since a worker that cannot unpickle a task shuts down.
-_WHICH_MFRL = "__import__('mfrl').build_info()['version']"
+_WHICH_MFRL = """(
+    __import__('mfrl').build_info()['version'],
+    getattr(__import__('sys').modules.get('mfrl.support.runtime'), 'source_digest', str)(),
+)"""
 
 
 def run_on_cluster(jobs: Sequence[Job], address: str) -> Iterator[tuple[int, Outcome]]:
@@ -60,10 +64,12 @@ def _connect(address: str) -> Any:
 
 
 def _fault(answer: object) -> str:
-    if answer == version("mfrl"):
-        return ""
-    has = f"has mfrl {answer}" if isinstance(answer, str) else f"cannot import mfrl ({answer})"
-    return f"{has}, and the sweep needs {version('mfrl')}"
+    needed = version("mfrl")
+    if not isinstance(answer, tuple | list):
+        return f"cannot import mfrl ({answer}), and the sweep needs {needed}"
+    if answer[0] != needed:
+        return f"has mfrl {answer[0]}, and the sweep needs {needed}"
+    return "" if answer[1] == source_digest() else f"has mfrl {needed} from another commit than the sweep's"
 
 
 class _Dispatcher:

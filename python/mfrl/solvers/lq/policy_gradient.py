@@ -79,7 +79,10 @@ def policy_gradient(
     Raises `DivergenceError` with the last sound gains.
     """
     if not isinstance(problem, LQModel | LQSimulator):
-        raise TypeError(f"problem must be an LQModel or an LQSimulator, not {type(problem).__name__}")
+        raise TypeError(
+            f"problem must be an LQModel or an LQSimulator, not {type(problem).__name__}; "
+            "solve and ddpg take the others"
+        )
     gradient, adam = (
         as_choice("gradient", gradient, GRADIENTS),
         as_choice("optimizer", optimizer, OPTIMIZERS) == "adam",

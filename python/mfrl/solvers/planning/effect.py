@@ -80,8 +80,11 @@ class Effect:
         some = sample.part(np.linspace(0, len(sample.t) - 1, 3).astype(int).repeat(2))
         laws = np.zeros_like(some.laws)
         laws[:, self._coordinates] = self._rng.dirichlet(np.ones(len(self._coordinates)), len(laws))
-        result = self._source.checked(laws.reshape(-1, *self._shape), some.z, some.t)
+        arguments = laws.reshape(-1, *self._shape), some.z, some.t
+        self._source.checked(*arguments)
+        result = self._source.raw(*arguments)  # Renormalising would hide single precision.
         numbers = result.chances if isinstance(result, Moves) else np.where(self._source.allowed, result, 0)
+        numbers = np.where(np.isfinite(numbers), numbers, 0)  # A forbidden action's may be anything.
         numbers = np.broadcast_to(numbers, (len(laws), *numbers.shape[1:]))
         changes, sizes = np.abs(numbers[::2] - numbers[1::2]), np.abs(numbers[::2])
         varies = changes > 1e-14 * sizes

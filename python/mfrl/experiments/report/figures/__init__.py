@@ -1,5 +1,6 @@
 """The figures of a report."""
 
+import sys
 from collections.abc import Iterator
 
 from matplotlib.figure import Figure
@@ -15,24 +16,24 @@ from mfrl.problems.dynamics import dynamics_of
 _FOR_ANY_PROBLEM = {"costs": costs, "training": training}
 _FOR_FINITE_PROBLEMS = {"flows": flows, "panels": panels, "simplex": simplex, "slices": slices}
 _FOR_FINITE_PROBLEMS |= {"schedule": schedule, "map": places, "budgets": budgets, "tolls": tolls}
+_OF_CHANCES = ("panels", "simplex")
 
 
 def draw_figures(run: FinishedRun) -> Iterator[tuple[str, Figure, str]]:
     """Each one's name, figure and caption."""
     problem, names = run.experiment.problem, run.experiment.config.report.figures
     for name in dict.fromkeys(_suitable(run) if names is None else names):
-        if (
-            name in ("panels", "simplex")
-            and isinstance(problem, FiniteProblem)
-            and dynamics_of(problem).spec.box
-        ):
-            continue  # They show chances.
+        drawn = None
         if name in _FOR_ANY_PROBLEM:
             drawn = _FOR_ANY_PROBLEM[name](run)
-        else:
-            drawn = _FOR_FINITE_PROBLEMS[name](run, problem) if isinstance(problem, FiniteProblem) else None
+        elif isinstance(problem, FiniteProblem) and not (
+            name in _OF_CHANCES and dynamics_of(problem).spec.box
+        ):
+            drawn = _FOR_FINITE_PROBLEMS[name](run, problem)
         if drawn is not None:
             yield name, drawn[0], drawn[1]
+        elif names is not None:
+            print(f"warning: the figure {name} is left out: it does not suit this run", file=sys.stderr)
 
 
 def _suitable(run: FinishedRun) -> list[str]:
