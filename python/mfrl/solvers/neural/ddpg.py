@@ -191,8 +191,9 @@ class _Training(Run):
             Network.drawn(sizes, options.activation, rng, last)
             for sizes, last in zip(shapes, lasts, strict=False)
         ]
-        for network in self._kept[1:] if options.split_critic and options.variant.published_weights else ():
-            _draw_as_branches(network, self._view.observed)
+        if options.split_critic and options.variant.published_weights:
+            for network in self._kept[1:]:
+                _draw_as_branches(network, self._view.observed)
         trainees = [
             np.outer(np.array([1, 1, 0, 0, 0], np.float32), network.parameters) for network in self._kept
         ]

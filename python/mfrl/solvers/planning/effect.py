@@ -81,7 +81,7 @@ class Effect:
         laws = np.zeros_like(some.laws)
         laws[:, self._coordinates] = self._rng.dirichlet(np.ones(len(self._coordinates)), len(laws))
         arguments = laws.reshape(-1, *self._shape), some.z, some.t
-        self._source.checked(*arguments)
+        self._source.checked(*arguments)  # Only to raise the error for a fault.
         result = self._source.raw(*arguments)  # Renormalising would hide single precision.
         numbers = result.chances if isinstance(result, Moves) else np.where(self._source.allowed, result, 0)
         numbers = np.where(np.isfinite(numbers), numbers, 0)  # A forbidden action's may be anything.
