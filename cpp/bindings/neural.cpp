@@ -3,6 +3,7 @@
 #include "bindings/arrays.hpp"
 #include "neural/actor_critic.hpp"
 #include "neural/controller.hpp"
+#include "neural/coupling.hpp"
 
 namespace mfrl::bindings {
 namespace {
@@ -12,6 +13,43 @@ Trainee trainee(const py::array& array) {
   float* data = writable<float>(array);
   const Index size = array.shape(1);
   return {data, data + size, data + 2 * size, data + 3 * size, data + 4 * size};
+}
+
+Holding<Coupling> make_coupling(const Array<Index>& states, const Array<Index>& targets,
+                                const Array<double>& usual, const py::tuple& layers) {
+  return {{usual.size(),
+           states.size(),
+           targets.shape(1),
+           targets.shape(2),
+           py::array(layers[2]).shape(1),
+           states.data(),
+           targets.data(),
+           usual.data(),
+           {readable<double>(layers[0]), readable<double>(layers[1]), readable<double>(layers[2]),
+            readable<double>(layers[3])}},
+          py::make_tuple(states, targets, usual, layers)};
+}
+
+void bind_coupling(py::module_& module) {
+  py::class_<Holding<Coupling>>(module, "Coupling", py::module_local())
+      .def(py::init(&make_coupling))
+      .def("chances",
+           [](const Holding<Coupling>& net, const Array<double>& laws, const Array<double>& loads,
+              const Array<Index>& regimes, const py::array& out) {
+             const CouplingInputs inputs{laws.shape(0), laws.shape(1), laws.data(), loads.data(),
+                                         regimes.data()};
+             without_gil([&, chances = writable<double>(out)] { net.view.chances(inputs, chances); });
+           })
+      .def("gradient", [](const Holding<Coupling>& net, const Array<double>& laws, const Array<double>& loads,
+                          const Array<Index>& regimes, const Array<double>& counts, const py::tuple& of) {
+        const CouplingInputs inputs{laws.shape(0), laws.shape(1), laws.data(), loads.data(), regimes.data()};
+        const CouplingLayers<double> of_layers{writable<double>(of[0]), writable<double>(of[1]),
+                                               writable<double>(of[2]), writable<double>(of[3])};
+        Array<double> of_loads({loads.shape(0), loads.shape(1)});
+        without_gil(
+            [&, out = of_loads.mutable_data()] { net.view.gradient(inputs, counts.data(), of_layers, out); });
+        return of_loads;
+      });
 }
 
 // A controller, with the references that keep its arrays alive.
@@ -50,6 +88,7 @@ void bind_controller(py::module_& module) {
 }  // namespace
 
 void bind_neural(py::module_& module) {
+  bind_coupling(module);
   py::class_<Architecture>(module, "Architecture", py::module_local())
       .def(py::init([](std::vector<Index> sizes, int activation) {
         return Architecture{std::move(sizes), static_cast<Activation>(activation)};

@@ -10,6 +10,7 @@ from mfrl.evaluation.assign import assign
 from mfrl.evaluation.evaluate import Estimate, evaluate
 from mfrl.evaluation.rollout import Paths
 from mfrl.evaluation.simulate import simulate
+from mfrl.learning.learn import learn
 from mfrl.policies.base import Policy
 from mfrl.problems.constraints.box import Box
 from mfrl.problems.constraints.budgets import Budget
@@ -74,6 +75,7 @@ __all__ = [
     "evaluate",
     "exploitability",
     "fit",
+    "learn",
     "linalg",
     "load",
     "models",

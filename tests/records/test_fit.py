@@ -1,3 +1,4 @@
+import gzip
 import pickle
 
 import numpy as np
@@ -7,11 +8,12 @@ import pytest
 import mfrl
 from logged_models import KINDS, moves_of, values
 from mfrl.records.fitted import spec_of
-from mfrl.records.moves.network import Network
+from mfrl.records.moves.network import Chances, Network
 from mfrl.records.moves.pooled import pooled_posterior
 from mfrl.records.reading.read import read_log
 from mfrl.records.replay import replay
 from mfrl.support.notes import noting
+from solutions import SAVED
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -233,12 +235,27 @@ def test_a_coupled_fit_keeps_constant_chances_that_do_as_well():
 def test_the_gradient_of_the_network():
     rng = np.random.default_rng(0)
     laws, regimes = rng.dirichlet(np.ones(6), 5), rng.integers(2, size=5)
-    network = Network(laws[0].reshape(3, 2), 0.01, rng.integers(3, size=(3, 2, 2)), 2)
-    (point, way), slopes = rng.standard_normal((2, network.size)), rng.standard_normal((3, 5, 4))
-    above, below = (network.forward(network.layers(point + h * way), laws, regimes)[0] for h in (1e-6, -1e-6))
-    layers = network.layers(point)
-    gradient = network.backward(layers, network.forward(layers, laws, regimes)[1], slopes)
-    assert gradient @ way == pytest.approx(np.sum(slopes * (above - below)) / 2e-6, rel=1e-5)
+    successors, states = rng.integers(3, size=(3, 2, 2)), np.array([0, 2])
+    network = Network(laws[0].reshape(3, 2), successors, 2, states, np.array([[0, 0, 1]]))
+    (point, way), moves = (
+        0.5 * rng.standard_normal((2, network.size)),
+        1.0 * rng.integers(4, size=(5, 2, 2, 2)),
+    )
+    constant = rng.dirichlet([1, 1], (2, 3, 2))
+    above, below = (
+        Chances(network, network.layers(point + h * way), constant)(laws, regimes) for h in (1e-6, -1e-6)
+    )
+    gradient = network.gradient(point, constant, laws, regimes, moves)
+    assert gradient @ way == pytest.approx(np.sum(moves * np.log(below / above)[:, states]) / 2e-6, rel=1e-5)
+    np.testing.assert_array_equal(above[:, 1], constant[regimes, 1])
+
+
+def test_a_coupled_fit_that_an_earlier_release_pickled():
+    fitted, mu, kernel, expected = pickle.loads(
+        gzip.decompress((SAVED / "releases/0.2.0-6ee1ea5/coupled.pickle.gz").read_bytes())
+    )
+    np.testing.assert_allclose(fitted.step(mu, kernel), expected, rtol=1e-9)
+    assert 0 < np.abs(fitted.draw(0).step(mu, kernel) - expected).max() < 0.1
 
 
 def test_simulated_agents_follow_the_mean_field_and_keep_budgets():

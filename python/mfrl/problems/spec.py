@@ -136,6 +136,12 @@ class Spec:
         most = laws @ np.where(self.mask, own.usage, -np.inf).max(axis=2).T
         return Room(np.where(own.exact, np.minimum(limits, most), limits), t, left, laws)
 
+    def spent_after(self, spent: Floats | None, joint: Floats) -> Floats | None:
+        """What is spent of the stocks [B, stocks], after a step with these joint laws."""
+        if (own := self.budgets) is None or spent is None:
+            return None
+        return spent + np.tensordot(joint, own.usage[own.stocks], ((1, 2), (1, 2))) * own.scales[own.stocks]
+
     def refuse_lasting_limits(self, solver: str) -> None:
         """For a solver that knows only the same budgets in every step."""
         if (own := self.budgets) is not None and own.vary:

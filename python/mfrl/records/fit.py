@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from mfrl.problems.statement.base import changed
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.records.fitted import FittedModel, Inference, spec_of
 from mfrl.records.moves.absorbing import Trap, find_traps
-from mfrl.records.moves.coupled import Coupling, coupled_chances, fit_coupling
-from mfrl.records.moves.network import Layers, Network
+from mfrl.records.moves.coupled import Coupling, fit_coupling
+from mfrl.records.moves.network import Chances, Layers, Network
 from mfrl.records.moves.pooled import pooled_posterior
 from mfrl.records.moves.variation import find_variation
+from mfrl.records.reading.counts import Counts
 from mfrl.records.reading.log import Log
 from mfrl.records.reading.read import LogLike, read_log
 from mfrl.support.checks import Floats, Ints, as_flag
@@ -50,8 +52,13 @@ def fit(
         seed: only `coupled` draws anything.
     """
     spec, rng, coupled = spec_of(model), as_generator(seed), as_flag("coupled", coupled)
-    rows = read_log(log, spec, model.successors, columns)
-    found = Pooling(model, rows, traps := find_traps(rows, spec), coupled, rng)
+    return pooled_fit(model, read_log(log, spec, model.successors, columns), coupled, rng)
+
+
+def pooled_fit(model: FiniteModel, log: Counts, coupled: bool, rng: np.random.Generator) -> FittedModel:
+    """It warns of what the moves cannot show."""
+    spec = spec_of(model)
+    found = Pooling(model, log, traps := find_traps(log, spec), coupled, rng)
     fitted = found.best()
     if len(untried := np.flatnonzero(spec.mask.any(axis=0) & ~fitted.counts.any(axis=0))):
         names = ", ".join(repr(spec.actions[action]) for action in untried)
@@ -75,7 +82,7 @@ def fit(
 
 class Pooling(Inference):
     def __init__(
-        self, model: FiniteModel, log: Log, traps: list[Trap], coupled: bool, rng: np.random.Generator
+        self, model: FiniteModel, log: Counts, traps: list[Trap], coupled: bool, rng: np.random.Generator
     ) -> None:
         self._model, self.log, self._coupled, spec = changed(model), log, coupled, spec_of(model)
         noise = model.common_noise
@@ -88,8 +95,11 @@ class Pooling(Inference):
         self._traps, self.variation, self.coupling = traps, find_variation(log), None
         if coupled:
             successors, constant = self._listed(self.posterior.mean())
-            joint = model.interaction == "joint"
-            self.coupling = fit_coupling(log, regimes.ravel(), joint, successors, constant, rng)
+            joint, sizes = model.interaction == "joint", [len(levels) for _, levels in spec.axes or ()]
+            levels = (
+                np.indices(sizes).reshape(len(sizes), -1) if len(sizes) > 1 else np.empty((0, 0), np.int64)
+            )
+            self.coupling = fit_coupling(log, regimes.ravel(), joint, successors, constant, levels, rng)
 
     def best(self) -> FittedModel:
         return self._with(self.posterior.mean(), self.coupling)
@@ -143,14 +153,34 @@ class Transition:
     net: tuple[Network, Layers] | None
     batched: bool
 
-    def __call__(self, law: Floats, z: Floats | None, t: object = None) -> Floats:
-        laws = law if self.batched else law[None]
-        regimes = np.zeros(len(laws), np.int64)
-        if len(self.values) > 1:
-            regimes = (
-                np.abs(np.reshape(np.asarray(z), (len(laws), 1, -1)) - self.values).sum(axis=2).argmin(axis=1)
-            )
-        chances = (
-            coupled_chances(*self.net, self.constant, laws, regimes) if self.net else self.constant[regimes]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["net"] is not None and not state["net"][1].pull.ndim:
+            state["net"] = state["net"][0].upgraded(state["net"][1])
+        self.__dict__.update(state)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_chances"}
+
+    @property
+    def network_seconds(self) -> float:
+        """About how long its network takes for one law. Solvers size their work by it."""
+        return (
+            0
+            if self.net is None
+            else 1e-10 * self.net[1].loads.size
+            + 1e-9 * self.net[1].output.size
+            + 1.2e-7 * len(self.net[1].bias)
         )
-        return chances if self.batched else chances[0]
+
+    @cached_property
+    def _chances(self) -> Chances | None:
+        return None if self.net is None else Chances(*self.net, self.constant)
+
+    def __call__(self, law: Floats, z: Floats | None, t: object = None) -> Floats:
+        count, chances = len(law) if self.batched else 1, self._chances
+        if len(self.values) == 1:
+            regimes = np.zeros(count, np.int64)
+        else:
+            regimes = abs(np.asarray(z).reshape(count, 1, -1) - self.values).sum(axis=2).argmin(axis=1)
+        found = self.constant[regimes] if chances is None else chances(law.reshape(count, -1), regimes)
+        return found if self.batched else found[0]

@@ -11,6 +11,7 @@ import numpy as np
 from mfrl.problems.spec import Spec
 from mfrl.problems.statement.base import changed
 from mfrl.problems.statement.finite import FiniteModel
+from mfrl.records.reading.counts import Counts
 from mfrl.records.reading.log import Log
 from mfrl.support.checks import Floats, Ints, read_only
 from mfrl.support.seeds import Seed, as_generator
@@ -19,7 +20,7 @@ from mfrl.support.seeds import Seed, as_generator
 class Inference(ABC):
     """What a log says of a model, by one method."""
 
-    log: Log
+    log: Counts
 
     @abstractmethod
     def best(self) -> FittedModel: ...
@@ -33,7 +34,7 @@ class Inference(ABC):
 
 
 class FittedModel(FiniteModel):
-    """A `FiniteModel` from `fit` or `calibrate`, for every solver.
+    """A `FiniteModel` from `fit`, `calibrate` or `learn`, for every solver.
 
     Attributes:
         counts: [S, A], the moves that the log has from each state under each action.
@@ -89,7 +90,12 @@ def without_budgets(fitted: FittedModel) -> FittedModel:
 
 
 def log_of(fitted: FittedModel) -> Log:
-    return fitted._inference.log  # noqa: SLF001
+    if not isinstance(log := fitted._inference.log, Log):  # noqa: SLF001
+        raise ValueError(
+            "the model of learn keeps counts and no agent's rows, so it cannot be split in halves. The last rows of "
+            "learn's history have what its policy really cost"
+        )
+    return log
 
 
 def refitted(fitted: FittedModel, log: Log, rng: np.random.Generator) -> FittedModel:

@@ -31,6 +31,9 @@ class Checkpoints(Protocol):
 _checkpoints: ContextVar[Checkpoints | None] = ContextVar("checkpoints", default=None)
 
 
+current_checkpoints = _checkpoints.get
+
+
 @contextmanager
 def checkpointing(checkpoints: Checkpoints | None) -> Iterator[None]:
     """Makes the solver that runs inside resume from these checkpoints, and write to them."""

@@ -11,6 +11,10 @@ class LongRunWarning(UserWarning):
     """A call will take over a minute."""
 
 
+class WorldError(ValueError, RuntimeError):
+    """The world of `learn` raised an error, or returned something that it must not."""
+
+
 class DivergenceError(RuntimeError):
     """Training diverged. `result` is the last sound result."""
 

@@ -73,15 +73,9 @@ class Episodes:
         if spec.budgets is not None:
             kernels, _ = spec.cut_back(laws := self.laws, kernels, room)
         self.crowds, costs, self.acted = self.problem.step(self.crowds, kernels, z, self.t, rng, room)
-        if spec.budgets is not None and self.spent is not None:
-            joint, stocks = (
-                laws[:, :, None] * kernels if self.acted is None else self.acted,
-                spec.budgets.stocks,
-            )
-            self.spent = (
-                self.spent
-                + np.tensordot(joint, spec.budgets.usage[stocks], ((1, 2), (1, 2)))
-                * spec.budgets.scales[stocks]
+        if self.spent is not None:
+            self.spent = spec.spent_after(
+                self.spent, laws[:, :, None] * kernels if self.acted is None else self.acted
             )
         self.t = self.t + 1
         if noise is not None:

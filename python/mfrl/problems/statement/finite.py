@@ -38,7 +38,7 @@ class FiniteModel(FiniteProblem):
 
     Args:
         states, actions: names, or a count.
-        transition: `(law, z) -> P [B, S, A, S]`, for a batch of B laws. None leaves the moves to `fit`.
+        transition: `(law, z) -> P [B, S, A, S]`, for a batch of B laws. None leaves them to `fit` or `learn`.
         cost: `(law, z) -> f [B, S, A]`. A result may leave out the batch axis, or have length 1 on any axis
             but the next state's. Each of the three functions may be a plain array instead, and `transition` a
             SciPy sparse matrix [S·A, S].
@@ -112,11 +112,7 @@ class FiniteModel(FiniteProblem):
         self.interaction = as_choice("interaction", interaction, INTERACTIONS)
         self.time_dependent = as_flag("time_dependent", time_dependent)
         self._change({})
-        if transition is None:  # Agents who stay where they are let the other parts be checked now.
-            pairs = np.arange(self.n_states).repeat(self.n_actions).reshape(self.n_states, -1, 1)
-            changed(self, transition=np.ones((1, 1, 1)), successors=pairs)._functions()  # noqa: SLF001
-        else:
-            self._functions()
+        (standing_still(self) if transition is None else self)._functions()  # noqa: SLF001
 
     def _change(self, changes: dict[str, Any]) -> None:
         if "successors" in changes:
@@ -142,7 +138,8 @@ class FiniteModel(FiniteProblem):
     def _functions(self) -> Functions:
         if self.transition is None:
             raise ValueError(
-                "this model's moves are unknown, as its transition is None. Get them with mfrl.fit(model, log)"
+                "this model's moves are unknown, as its transition is None. Get them with mfrl.fit(model, log), "
+                "or act with mfrl.learn(model, world)"
             )
         if self._checked is None:
             n_states, n_actions = self._spec.kernel_shape
@@ -187,3 +184,9 @@ class FiniteModel(FiniteProblem):
         warn_of_cuts("kernel broke a budget", cuts, size)
         laws, costs = self._dynamics().flow(batch["mu"], kernels, batch.get("z"), batch["t"])
         return (laws, costs) if sizes else (laws[0], costs[0])
+
+
+def standing_still(model: FiniteModel) -> FiniteModel:
+    """With agents who stay where they are, so that its other parts can be used without its moves."""
+    places = np.arange(model.n_states).repeat(model.n_actions).reshape(model.n_states, -1, 1)
+    return changed(model, transition=np.ones((1, 1, 1)), successors=places)

@@ -3,13 +3,13 @@
 Borrowed chances are small, but they add up where nobody comes back, so none may lead into or out of such a place.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfrl.problems.dynamics.moves import Targets
 from mfrl.problems.spec import Spec
-from mfrl.records.reading.log import Log
+from mfrl.records.reading.counts import Counts
 from mfrl.support.checks import Bools, Floats, Ints
 
 _SURE = 4  # So many moves fail to happen in 2% of logs.
@@ -27,7 +27,7 @@ class Trap(NamedTuple):
     def inside(self) -> Bools:
         return np.asarray(self.labels == self.label)
 
-    def entries(self, log: Log) -> tuple[Floats, Floats]:
+    def entries(self, log: Counts) -> tuple[Floats, Floats]:
         """For each other label, the moves from it, and those of them that led here."""
         tally, size = log.tally, self.labels.max() + 1
         counts, source = tally.counts * ~self.inside[tally.states], self.labels[tally.states]
@@ -36,7 +36,7 @@ class Trap(NamedTuple):
         )
         return seen, entered
 
-    def may_enter(self, log: Log) -> Bools:
+    def may_enter(self, log: Counts) -> Bools:
         """[S, A]. An action or a pair is safe if it never led here, where its states' rates say it should have."""
         tally, counts, entered = log.tally, log.counts(), np.zeros(log.shape)
         is_entry = self.inside[tally.targets] & ~self.inside[tally.states]
@@ -55,23 +55,18 @@ class Trap(NamedTuple):
         return np.asarray(self.inside[:, None] & ~tried & tried.any() & allowed & is_open)
 
 
-def find_traps(log: Log, spec: Spec) -> list[Trap]:
+def find_traps(log: Counts, spec: Spec) -> list[Trap]:
     states, tally, traps = np.arange(len(spec.states)), log.tally, list[Trap]()
     sizes = [len(levels) for _, levels in spec.axes or ()]
-    lasts, steps_left = log.lasts()
-    # A record also ends where it goes on in one state without actions.
-    is_idle = (
-        (log.actions < 0) & (np.diff(log.states, append=-1) == 0) & (np.diff(log.tracks, append=-1) == 0)
-    )
-    leavers = log.states[lasts[(steps_left > 0) | is_idle[lasts - 1]]]
+    departures, visits = log.departures(), log.visits()
     has_untried = (spec.mask & (log.counts() == 0)).any(axis=1)
     for labels in (*(np.unravel_index(states, sizes) if len(sizes) > 1 else ()), states):
         source, target, size = labels[tally.states], labels[tally.targets], int(labels.max()) + 1
         seen, stays = (
             np.bincount(source, tally.counts * each, size).astype(float) for each in (1, source == target)
         )
-        ends = np.bincount(labels[leavers], minlength=size)
-        for label in _never_left(seen, stays, ends, np.bincount(labels[log.states], minlength=size)):
+        ends, rows = (np.bincount(labels, each, size) for each in (departures, visits))
+        for label in _never_left(seen, stays, ends, rows):
             trap = Trap(labels, label)
             around = [each.inside for each in traps if each.inside[trap.inside].all()]
             if around and np.array_equal(np.all(around, axis=0), trap.inside):
@@ -82,7 +77,7 @@ def find_traps(log: Log, spec: Spec) -> list[Trap]:
     return traps if len(sizes) > 1 else traps + _separate_classes(log)
 
 
-def _separate_classes(log: Log) -> list[Trap]:
+def _separate_classes(log: Counts) -> list[Trap]:
     """Sets of states in which agents go round and round, with no move between them, as for permanent types."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
@@ -98,7 +93,7 @@ def _separate_classes(log: Log) -> list[Trap]:
     return [Trap(labels, part + 1, 0) for part in np.flatnonzero(is_class).tolist() if is_class.sum() > 1]
 
 
-def _never_left(seen: Floats, stays: Floats, ends: Ints, rows: Ints) -> list[int]:
+def _never_left(seen: Floats, stays: Floats, ends: Any, rows: Any) -> list[int]:
     """Where agents stayed, or their records ended, more often than luck would have it in the other places."""
     is_left = stays < seen
     staying = (stays[is_left] + 0.5) / (seen[is_left] + 1)

@@ -1,131 +1,150 @@
-"""Chances that follow the law: constant ones, times what a network makes of the law of each moment's rows."""
+"""Chances that follow the law: constant ones, times what a network makes of the law of each moment's agents."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfrl.records.moves.network import Layers, Network
-from mfrl.records.reading.log import Log
-from mfrl.support.chances import softmax
-from mfrl.support.checks import Floats, Ints
+from mfrl.records.moves.network import Chances, Network
+from mfrl.records.moves.screening import states_that_follow
+from mfrl.records.reading.counts import Counts
+from mfrl.support.checks import Bools, Floats, Ints
 from mfrl.support.memory import require_memory
 
-_UPDATES, _LATER_UPDATES = 400, 120
-_RATE = 0.08
+_UPDATES, _RATE = 1000, 0.03
+_PAIRS = 2  # Of first guesses, of which the best goes on.
+_BATCH, _WORK = 128, 3e8  # Moments in an update; and the most logits in a training, of about 30 ns each.
 _STRETCHES = 25  # Of the log's moments. Every fifth is held out, to judge the network.
 
 
 @dataclass(frozen=True)
 class Lesson:
-    """For each moment: its law [M, D], its regime, and its moves [S, M, A, K]."""
+    """For each moment: its law [M, D], its regime, and the moves of the network's states [M, L, A, K]."""
 
     laws: Floats
     regimes: Ints
-    counts: Floats
+    moves: Floats
+
+    def __setstate__(self, state: dict[str, Floats]) -> None:
+        if "counts" in state:  # The pickles of 0.2 have the states first.
+            state["moves"] = state.pop("counts").swapaxes(0, 1)
+        self.__dict__.update(state)
 
     def only(self, moments: Ints) -> "Lesson":
-        return Lesson(self.laws[moments], self.regimes[moments], self.counts[:, moments])
+        return Lesson(self.laws[moments], self.regimes[moments], self.moves[moments])
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """A fitted network. Its logits are added to the logarithms of constant chances [R, S, A, K]."""
+    """A fitted network. With `dispersion`, so many moves count as one. Only the `free` parameters are trained."""
 
     network: Network
     parameters: Floats
     lesson: Lesson
     dispersion: float = 1.0
+    free: Bools | bool = True
 
     def trained(
-        self, constant: Floats, lesson: Lesson, updates: int, rate: float, centre: Floats | float = 0
+        self,
+        constant: Floats,
+        lesson: Lesson,
+        share: float,
+        rng: np.random.Generator,
+        centre: Floats | float = 0,
     ) -> "Coupling":
-        """By Adam, towards the posterior's mode. `centre` is the prior's."""
-        parameters, base = self.parameters.copy(), _logits(constant, lesson.regimes)
-        counts = lesson.counts / self.dispersion
-        totals, mean, square = counts.sum(axis=3, keepdims=True), 0 * parameters, 0 * parameters
+        """By Adam, towards the posterior's mode. `centre` is the prior's, and `share` scales the updates."""
+        parameters, count = self.parameters.copy(), len(lesson.laws)
+        batches = np.array_split(rng.permutation(count), -(-count // _BATCH))
+        parts, mean, square = [*map(lesson.only, batches)], 0 * parameters, 0 * parameters
+        updates = int(share * np.clip(_WORK / (parts[0].moves.size + len(parameters)), _UPDATES / 5, _UPDATES))
         for update in range(1, updates + 1):
-            layers = self.network.layers(parameters)
-            added, kept = self.network.forward(layers, lesson.laws, lesson.regimes)
-            slopes = totals * softmax(base + added.reshape(base.shape)) - counts
-            gradient = self.network.backward(layers, kept, slopes.reshape(added.shape)) + parameters - centre
+            part = parts[update % len(parts)]
+            gradient = self.network.gradient(parameters, constant, part.laws, part.regimes, part.moves)
+            gradient *= len(parts) / self.dispersion
+            gradient += parameters - centre
             mean += 0.1 * (gradient - mean)
-            square += 0.05 * (gradient**2 - square)
-            step = rate * min(update / 20, 1) * (1 - update / (updates + 1))
-            parameters -= step * mean / (np.sqrt(square / (1 - 0.95**update)) + 1e-8)
+            square += 0.03 * (gradient**2 - square)
+            step = self.free * (_RATE * min(update / 20, 1) * (1 - update / (updates + 1)))
+            parameters -= step * mean / (np.sqrt(square / (1 - 0.97**update)) + 1e-8)
         return replace(self, parameters=parameters)
 
     def drawn(self, constant: Floats, rng: np.random.Generator) -> "Coupling":
         """Trained on with random weights for the moments, and a random centre for the prior."""
-        weights = rng.exponential(size=(len(self.lesson.laws), 1, 1))
-        lesson = replace(self.lesson, counts=self.lesson.counts * weights)
-        return self.trained(
-            constant, lesson, _LATER_UPDATES, _RATE / 2, rng.standard_normal(self.network.size)
-        )
+        weights = rng.exponential(size=(len(self.lesson.laws), 1, 1, 1))
+        lesson = replace(self.lesson, moves=self.lesson.moves * weights)
+        return self.trained(constant, lesson, 0.3, rng, self.free * rng.standard_normal(self.network.size))
 
-
-def coupled_chances(
-    network: Network, layers: Layers, constant: Floats, laws: Floats, regimes: Ints
-) -> Floats:
-    """[B, S, A, K]."""
-    base = _logits(constant, regimes)
-    added = network.forward(layers, laws.reshape(len(laws), -1).clip(0), regimes)[0]
-    return softmax(base + added.reshape(base.shape)).swapaxes(0, 1)
-
-
-def _logits(constant: Floats, regimes: Ints) -> Floats:
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log(constant).swapaxes(0, 1)[:, regimes])
+    def foretold(self, constant: Floats, lesson: Lesson) -> Floats:
+        chances = Chances(self.network, self.network.layers(self.parameters), constant)
+        return chances(lesson.laws, lesson.regimes)[:, self.network.states]
 
 
 def fit_coupling(
-    log: Log, regimes: Ints, joint: bool, successors: Ints, constant: Floats, rng: np.random.Generator
+    log: Counts,
+    regimes: Ints,
+    joint: bool,
+    successors: Ints,
+    constant: Floats,
+    levels: Ints,
+    rng: np.random.Generator,
 ) -> Coupling | None:
-    """None unless it foretells the moves of other times clearly better than constant chances do."""
+    """The simplest of constant chances, a narrow network and a wide one that foretells other times about as well."""
     lesson = _lesson(log, regimes, joint, successors)
     count = len(lesson.laws)
     is_held = np.arange(count) * min(_STRETCHES, count) // count % 5 == 2
-    if not is_held.any():
+    states = states_that_follow(lesson.laws, lesson.regimes, lesson.moves, constant, successors)
+    if not (is_held.any() and len(states)):
         return None
+    lesson = replace(lesson, moves=lesson.moves[:, states])
     taught, held = lesson.only(np.flatnonzero(~is_held)), lesson.only(np.flatnonzero(is_held))
     centre = lesson.laws.mean(axis=0).reshape(len(successors), -1)
-    network = Network(centre, 0.1 * len(log.steps) / len(log.states), successors, len(constant))
-    first = Coupling(network, network.first_guess(rng), lesson)
-    coupling = first.trained(constant, taught, _UPDATES, _RATE)
-    # Under shocks that hit all agents, their moves are not so many separate facts.
-    if (dispersion := _dispersion(held, _foretold(coupling, constant, held))) > 1.5:
-        coupling = replace(first, dispersion=dispersion).trained(constant, taught, _UPDATES, _RATE)
-    # The constant chances have seen the held moments, which errs on their side.
-    odds = np.log(_foretold(coupling, constant, held).clip(1e-300)) - _logits(
-        constant.clip(1e-300), held.regimes
+    network = Network(centre, successors, len(constant), states, levels)
+    narrow, guesses = (
+        network.narrow_part(),
+        [each for _ in range(_PAIRS) for each in network.first_guesses(rng)],
     )
-    gains = (held.counts * odds).sum(axis=(0, 2, 3))
-    if gains.sum() < 2 + 2 * np.sqrt(len(gains)) * gains.std():
+    tries = (
+        Coupling(network, each * narrow, lesson, free=narrow).trained(constant, taught, 0.15, rng)
+        for each in guesses
+    )
+    coupling = max(tries, key=lambda each: _fits(taught, each.foretold(constant, taught)).sum())
+    # The constant chances have seen the held moments, which errs on their side.
+    best, rival = None, _fits(held, constant[:, states][held.regimes])
+    for is_wide in (False, True):
+        if is_wide:
+            coupling = Coupling(network, np.where(narrow, coupling.parameters, guesses[0]), lesson)
+        coupling = coupling.trained(constant, taught, 1, rng)
+        fits = _fits(held, coupling.foretold(constant, held))
+        if (gains := fits - rival).sum() > 2 + 2 * np.sqrt(len(gains)) * gains.std():
+            best, rival = coupling, fits
+    if best is None:
         return None
-    return coupling.trained(constant, lesson, _UPDATES, _RATE / 2)
+    # Under shocks that hit all agents, their moves are not so many separate facts.
+    dispersion = _dispersion(held, best.foretold(constant, held))
+    return replace(best, dispersion=dispersion if dispersion > 1.5 else 1).trained(constant, lesson, 1, rng)
 
 
-def _foretold(coupling: Coupling, constant: Floats, lesson: Lesson) -> Floats:
-    layers = coupling.network.layers(coupling.parameters)
-    return coupled_chances(coupling.network, layers, constant, lesson.laws, lesson.regimes).swapaxes(0, 1)
+def _fits(lesson: Lesson, chances: Floats) -> Floats:
+    """Each moment's log-likelihood."""
+    return np.asarray((lesson.moves * np.log(chances.clip(1e-300))).sum(axis=(1, 2, 3)))
 
 
 def _dispersion(lesson: Lesson, chances: Floats) -> float:
     """Pearson's statistic per degree of freedom."""
-    expected = lesson.counts.sum(axis=3, keepdims=True) * chances
+    expected = lesson.moves.sum(axis=3, keepdims=True) * chances
     used = expected >= 1
     return float(
-        ((lesson.counts - expected)[used] ** 2 / expected[used]).sum() / max((1 - chances[used]).sum(), 1)
+        ((lesson.moves - expected)[used] ** 2 / expected[used]).sum() / max((1 - chances[used]).sum(), 1)
     )
 
 
-def _lesson(log: Log, regimes: Ints, joint: bool, successors: Ints) -> Lesson:
+def _lesson(log: Counts, regimes: Ints, joint: bool, successors: Ints) -> Lesson:
     tally, (size, n_actions, width) = log.tally, successors.shape
     moments, places = np.unique(tally.moments, return_inverse=True)
-    need = 8 * (8 * len(moments) + 1000) * size * (n_actions * width + 20)
+    need = 8 * (4 * len(moments) + 1000) * size * (n_actions * width + 20)
     require_memory(
-        f"coupled=True on {len(moments):,} times", need, "Give successors=, or take a part of the log."
+        f"moves that follow the law, at {len(moments):,} times,", need, "Give successors=, or fewer times."
     )
     slots = (successors[tally.states, tally.actions] == tally.targets[:, None]).argmax(axis=1)
-    counts = np.zeros((size, len(moments), n_actions, width))
-    counts[tally.states, places, tally.actions, slots] = tally.counts
+    counts = np.zeros((len(moments), size, n_actions, width))
+    counts[places, tally.states, tally.actions, slots] = tally.counts
     return Lesson(log.laws(joint)[moments].reshape(len(moments), -1), regimes[log.regimes[moments]], counts)

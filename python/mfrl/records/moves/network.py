@@ -1,7 +1,8 @@
-"""A small network from the law to the logits of each row's moves, with its gradient.
+"""A small network from the law to the chances of some states' moves, with its gradient.
 
 A state sees the logarithms of a few non-negative linear loads of the law: three that all states share, one of its
-own, and its own crowding. They reach the logits through tanh units, and by a linear path.
+own, and its own crowding. They reach the logits through tanh units, and by a linear path. A move also feels the
+crowding where it leads. A narrow network sees each state's own load alone, which is all that a contagion needs.
 """
 
 import math
@@ -9,111 +10,158 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfrl._core import native
 from mfrl.records.reading.numbering import numbered
-from mfrl.support.checks import Floats, Ints
+from mfrl.support.checks import Bools, Floats, Ints
 
-_SHARED_LOADS, _UNITS = 3, 16
+_SHARED_LOADS, _UNITS = 3, 16  # As in coupling.hpp.
 _FEATURES = _SHARED_LOADS + 2
 
 
 class Layers(NamedTuple):
-    """For S states with n = A·K logits each, a law of D entries and R regimes."""
+    """For L states with n = A·K logits each, a law of D entries and R regimes."""
 
-    loads: Floats  # [3 + S, D]: the logits of their weights.
-    hidden: Floats  # [S, features + 1, units]
-    output: Floats  # [S, features + units, n]
-    bias: Floats  # [S, R, n]
+    loads: Floats  # [3 + L, D]: the logarithms of their weights.
+    hidden: Floats  # [L, features + 1, units]
+    output: Floats  # [L, features + units, n]
+    bias: Floats  # [L, R, n]
+    pull: Floats = np.zeros(())  # [L, 2, n], of the logarithm and the root of the crowding at a move's end.
 
 
 class Network:
-    """`centre` [S, A or 1] is a usual law, and `floor` a share too small to be noticed.
+    """For the `states` whose moves follow the law. `centre` [S, A or 1] is a usual law,
+    and `levels` [axes, S] are the states' places on the model's axes.
 
     The layers are a linear map of parameters with a standard normal prior. Each weight is the sum of a part of its
     own and of parts that it shares with like weights, which shrinks it towards those.
     """
 
-    def __init__(self, centre: Floats, floor: float, successors: Ints, n_regimes: int) -> None:
+    def __init__(
+        self,
+        centre: Floats,
+        successors: Ints,
+        n_regimes: int,
+        states: Ints,
+        levels: Ints,
+    ) -> None:
         from scipy.sparse import block_diag
 
-        self._centre, self._floor, (size, n_actions, width) = centre, floor, successors.shape
-        load, state, action = np.indices((_SHARED_LOADS + size, *centre.shape))
-        is_own = load >= _SHARED_LOADS
-        offset = np.where(is_own, state - load + _SHARED_LOADS, size + state + size * load) + size
+        self.centre, self.states, self.targets = centre, states, successors[states]
+        (size, n_actions, width), count = successors.shape, len(states)
+        load, source, action = np.indices((_SHARED_LOADS + count, *centre.shape))
+        kind, owner = np.minimum(load, _SHARED_LOADS), np.r_[np.zeros(_SHARED_LOADS, np.int64), states][load]
+        offset = np.where(load >= _SHARED_LOADS, source - owner, size + source + size * load) + size
         ties = [
             _ties(
-                (3, offset),
-                (1.5, load, state),
-                (1, np.minimum(load, _SHARED_LOADS), action),
-                (1, load, state, action),
+                (1.5, offset),
+                (1.5 if not len(levels) else 0.5, kind, source),
+                (0.7, load, source),
+                (1, kind, action),
+                (0.15, kind, source, action),
+                (0.05, load, source, action),
+                *((3, kind, level[source]) for level in levels),
+                *((0.1, kind, level[source], action) for level in levels),
             )
         ]
-        state, feature, unit = np.indices((size, _FEATURES + 1, _UNITS))
+        state, feature, unit = np.indices((count, _FEATURES + 1, _UNITS))
         ties.append(_ties((0.5, feature, unit), (0.15, state, feature, unit)))
-        state, feature, action, slot = np.indices((size, _FEATURES + _UNITS, n_actions, width))
-        target, scale = successors[state, action, slot], np.where(feature < _FEATURES, 1, 0.3)
-        scale = scale * np.where(feature == _FEATURES - 1, 0.3, 1)
-        jump = target - state + size
-        ties.append(
-            _ties(
-                (0.5 * scale, feature, jump),
+        for scales in (
+            np.r_[np.ones(_FEATURES - 1), np.full(1 + _UNITS, 0.3)],
+            np.full(n_regimes, 0.3),
+            np.full(2, 0.3),
+        ):
+            state, feature, action, slot = np.indices((count, len(scales), n_actions, width))
+            target, scale = self.targets[state, action, slot], scales[feature]
+            jump = target - states[state] + size
+            parts: list[tuple[Any, ...]] = [
+                (scale, feature, jump),
                 (0.3 * scale, feature, jump, action),
-                (0.5 * scale, feature, state, target),
-                (0.2 * scale, feature, state, action, slot),
-            )
-        )
-        state, regime, action, slot = np.indices((size, n_regimes, n_actions, width))
-        target = successors[state, action, slot]
-        ties.append(_ties((1, state, target), (0.5, state, action, slot), (0.3, state, regime, action, slot)))
+                (0.3 * scale, feature, state, target),
+                (0.1 * scale, feature, state, action, slot),
+            ]
+            if len(ties) == 3:  # The constant chances were for other laws, so the bias has far to go.
+                parts += [(1, state, target), (0.5, state, action, slot), (0.3, state, feature, action, slot)]
+            ties.append(_ties(*parts))
         self._map = block_diag(ties, format="csr")
-        self._shapes = [
-            (_SHARED_LOADS + size, centre.size),
-            (size, _FEATURES + 1, _UNITS),
-            (size, _FEATURES + _UNITS, n_actions * width),
-            (size, n_regimes, n_actions * width),
-        ]
-        self.size, self._inner = self._map.shape[1], ties[0].shape[1] + ties[1].shape[1]
+        self._shapes = [(_SHARED_LOADS + count, centre.size), (count, _FEATURES + 1, _UNITS)]
+        self._shapes += [(count, rows, n_actions * width) for rows in (_FEATURES + _UNITS, n_regimes, 2)]
+        self.size, self._ends = self._map.shape[1], np.cumsum([each.shape[1] for each in ties])
 
-    def first_guess(self, rng: np.random.Generator) -> Floats:
-        """It changes no logit."""
-        return np.pad(0.3 * rng.standard_normal(self._inner), (0, self.size - self._inner))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In the pickles of 0.2 it is for all states, and has no `pull`."""
+        if "states" not in state:
+            from scipy.sparse import csr_array, vstack
+
+            (size, _, logits), old = state["_shapes"][3], state["_map"]
+            state |= {
+                "centre": state["_centre"],
+                "states": np.arange(size),
+                "targets": 0,
+            }
+            state["_map"] = vstack([old, csr_array((2 * size * logits, old.shape[1]))], format="csr")
+            state["_shapes"] += [(size, 2, logits)]
+        self.__dict__.update(state)
+
+    def upgraded(self, old: Layers) -> tuple["Network", Layers]:
+        """In those pickles a load's weight is a logistic function of its entry, plus a floor."""
+        loads = np.log(0.5 + 0.5 * np.tanh(old.loads / 2 - 1) + vars(self)["_floor"])
+        return self, old._replace(loads=loads, pull=np.zeros(self._shapes[-1]))
+
+    def first_guesses(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """They change no logit. A load may settle on all but the right states, so the two have opposite ones."""
+        places, draws = np.arange(self.size), 0.3 * rng.standard_normal(self.size)
+        guess = draws * (places < self._ends[1])
+        return guess, np.where(places < self._ends[0], -guess, guess)
+
+    def narrow_part(self) -> Bools:
+        """The parameters that a narrow network has."""
+        wide = np.zeros(self._map.shape[0])
+        loads, hidden, output, _, pull = self._split(wide)
+        others = np.flatnonzero(np.arange(_FEATURES) != _SHARED_LOADS)
+        loads[:_SHARED_LOADS] = hidden[:, others] = output[:, others] = pull[...] = 1
+        return np.asarray(wide @ self._map == 0)
 
     def layers(self, parameters: Floats) -> Layers:
-        parts = np.split(self._map @ parameters, np.cumsum([*map(math.prod, self._shapes)])[:-1])
-        return Layers(*(part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)))
+        return Layers(*self._split(self._map @ parameters))
 
-    def forward(self, layers: Layers, laws: Floats, regimes: Ints) -> tuple[Floats, Any]:
-        """What laws [B, D] add to the logits, [S, B, n]; and what `backward` needs."""
-        size, laws = len(self._centre), np.r_[laws, self._centre.reshape(1, -1)]
-        weights = 0.5 + 0.5 * np.tanh(layers.loads / 2 - 1)
-        loads = weights @ laws.T + self._floor
-        crowds = laws.reshape(len(laws), size, -1).sum(axis=2).T + 0.1 / size
-        logs = np.log(np.r_[loads, crowds])
-        logs = logs[:, :-1] - logs[:, -1:]
-        inputs = np.empty((size, len(laws) - 1, _FEATURES + _UNITS))
-        inputs[:, :, :_SHARED_LOADS] = logs[:_SHARED_LOADS].T
-        inputs[:, :, _SHARED_LOADS], inputs[:, :, _SHARED_LOADS + 1] = np.split(logs[_SHARED_LOADS:], 2)
-        inputs[:, :, _FEATURES:] = np.tanh(
-            inputs[:, :, :_FEATURES] @ layers.hidden[:, :-1] + layers.hidden[:, -1:]
-        )
-        return inputs @ layers.output + layers.bias[:, regimes], (laws, regimes, weights, loads, inputs)
+    def _split(self, weights: Floats) -> list[Floats]:
+        parts = np.split(weights, np.cumsum([*map(math.prod, self._shapes)])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
-    def backward(self, layers: Layers, kept: Any, slopes: Floats) -> Floats:
-        """The parameters' gradient, from that of the logits."""
-        laws, regimes, weights, loads, inputs = kept
-        of_inputs = slopes @ layers.output.mT
-        of_units = of_inputs[:, :, _FEATURES:] * (1 - inputs[:, :, _FEATURES:] ** 2)
-        of_features = of_inputs[:, :, :_FEATURES] + of_units @ layers.hidden[:, :-1].mT
-        of_logs = np.r_[of_features[:, :, :_SHARED_LOADS].sum(axis=0).T, of_features[:, :, _SHARED_LOADS]]
-        of_loads = np.c_[of_logs, -of_logs.sum(axis=1)] / loads
-        gradient = (
-            of_loads @ laws * weights * (1 - weights),
-            np.concatenate(
-                [inputs[:, :, :_FEATURES].mT @ of_units, of_units.sum(axis=1, keepdims=True)], axis=1
-            ),
-            inputs.mT @ slopes,
-            np.eye(layers.bias.shape[1])[regimes].T @ slopes,
-        )
-        return np.asarray(np.concatenate([each.ravel() for each in gradient]) @ self._map)
+    def gradient(
+        self, parameters: Floats, constant: Floats, laws: Floats, regimes: Ints, counts: Floats
+    ) -> Floats:
+        """Of minus the log-likelihood of the moves [B, L, A, K] at the laws [B, D]."""
+        chances, whole = Chances(self, self.layers(parameters), constant), np.zeros(self._map.shape[0])
+        (of_weights, *of_layers), loads = self._split(whole), chances.loads(laws)
+        of_logs = chances.native.gradient(laws, loads, regimes, counts, tuple(of_layers))
+        by_weight = (of_logs / loads).T @ laws - np.outer(of_logs.sum(axis=0), self.centre)
+        of_weights[...] = by_weight * chances.weights
+        return np.asarray(whole @ self._map)
+
+
+class Chances:
+    """A network with given weights. Its logits are added to the logarithms of `constant` chances [R, S, A, K]."""
+
+    def __init__(self, network: Network, layers: Layers, constant: Floats) -> None:
+        self._constant, own = constant, constant[:, network.states].swapaxes(0, 1)
+        self.weights = np.exp(layers.loads - layers.loads.max(axis=1, keepdims=True))
+        self.weights /= (self.weights @ network.centre.ravel())[:, None]
+        with np.errstate(divide="ignore"):
+            bias = layers.bias + np.log(own).reshape(layers.bias.shape)
+        weights = tuple(map(np.ascontiguousarray, (layers.hidden, layers.output, bias, layers.pull)))
+        targets = np.broadcast_to(network.targets, own[:, 0].shape)
+        self.native = native.Coupling(network.states, targets, network.centre.sum(axis=1), weights)
+
+    def loads(self, laws: Floats) -> Floats:
+        """As multiples of the usual ones."""
+        return np.asarray(laws @ self.weights.T)
+
+    def __call__(self, laws: Floats, regimes: Ints) -> Floats:
+        """[B, S, A, K], at the laws [B, D]."""
+        chances = self._constant.take(regimes, axis=0)
+        self.native.chances(laws, self.loads(laws), regimes, chances)
+        return chances
 
 
 def _ties(*parts: tuple[Any, ...]) -> Any:

@@ -10,7 +10,7 @@ from mfrl.problems.spec import Spec
 from mfrl.records.moves.absorbing import Trap
 from mfrl.records.moves.likeness import Likeness, Likes, Matrix
 from mfrl.records.moves.weights import Evidence, Weights, capped, choose_weights
-from mfrl.records.reading.log import Log
+from mfrl.records.reading.counts import Counts
 from mfrl.support.checks import Bools, Floats, Ints
 
 # Like rows may all be off by this factor's logarithm, until a row has about so many moves of its own.
@@ -54,7 +54,7 @@ class Posterior:
 
 
 def pooled_posterior(
-    log: Log, regimes: Ints, spec: Spec, successors: Targets | None, traps: list[Trap], width: int
+    log: Counts, regimes: Ints, spec: Spec, successors: Targets | None, traps: list[Trap], width: int
 ) -> Posterior:
     """`regimes` has the matrix's regime for each of the log's. A row borrows about `width` targets at most."""
     from scipy.sparse import csr_array

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfrl.records.reading.log import Log
+from mfrl.records.reading.counts import Counts
 from mfrl.records.reading.numbering import numbered
 from mfrl.support.checks import Floats, Ints
 
@@ -25,7 +25,7 @@ class Variation(NamedTuple):
     dispersion: float  # The same for single times alone, where it says how many moves count as one.
 
 
-def find_variation(log: Log) -> Variation:
+def find_variation(log: Counts) -> Variation:
     from scipy.special import chdtrc
 
     moments, states, actions, targets, counts, _ = log.tally

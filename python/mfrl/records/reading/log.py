@@ -2,33 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from mfrl.records.reading.counts import Counts, Tally
 from mfrl.records.reading.numbering import numbered
 from mfrl.records.reading.source import Origin
 from mfrl.support.checks import Bools, Floats, Ints
 from mfrl.support.memory import require_memory
 
 
-class Tally(NamedTuple):
-    """The distinct moves of each moment: how often each was made, and a row that made it."""
-
-    moments: Ints
-    states: Ints
-    actions: Ints
-    targets: Ints
-    counts: Ints
-    rows: Ints
-
-
 @dataclass(frozen=True)
-class Log:
-    """Rows by track and time. A track is one agent in one episode, and a moment one time in one episode.
+class Log(Counts):
+    """Rows by track and time. A track is one agent in one episode.
 
-    `moves` are the rows whose next row is the same track's, one step later. `episodes`, `steps` (since the
-    episode began) and `regimes` are by moment. An action is -1 where the log has none.
+    `moves` are the rows whose next row is the same track's, one step later. `episodes` are by moment. An action is
+    -1 where the log has none.
     """
 
     shape: tuple[int, int]
@@ -43,12 +32,6 @@ class Log:
     regimes: Ints
     allowed: Bools | bool = True
 
-    def counts(self) -> Ints:
-        """The moves from each state under each action."""
-        counts = np.zeros(self.shape, np.int64)
-        np.add.at(counts, (self.tally.states, self.tally.actions), self.tally.counts)
-        return counts
-
     @cached_property
     def tally(self) -> Tally:
         parts = [each[self.moves] for each in (self.moments, self.states, self.actions, self.states[1:])]
@@ -57,7 +40,6 @@ class Log:
         return Tally(moments, states, actions, targets, np.bincount(numbers), self.moves[first])
 
     def laws(self, joint: bool) -> Floats:
-        """That of each moment's rows: [M, S], or [M, S, A] if `joint`."""
         count, shape = len(self.steps), self.shape[: 1 + joint]
         size = count * int(np.prod(shape))
         require_memory(f"the laws at {count:,} times", 32 * size, "Take a part of the log.")
@@ -72,6 +54,16 @@ class Log:
         for others in (taken.sum(axis=0), self.allowed):
             taken = np.where(taken.any(axis=2, keepdims=True), taken, others)
         return np.asarray(taken * (laws / taken.sum(axis=2))[:, :, None])
+
+    def visits(self) -> Ints:
+        return np.bincount(self.states, minlength=self.shape[0])
+
+    def departures(self) -> Ints:
+        """A record also ends where it goes on in one state without actions."""
+        lasts, steps_left = self.lasts()
+        stays = (np.diff(self.states, append=-1) == 0) & (np.diff(self.tracks, append=-1) == 0)
+        has_left = (steps_left > 0) | ((self.actions < 0) & stays)[lasts - 1]
+        return np.bincount(self.states[lasts[has_left]], minlength=self.shape[0])
 
     def firsts(self) -> Ints:
         """Each track's first row."""

@@ -47,7 +47,7 @@ _STILL_FALLING = 0.01  # Of the spread in a training's last quarter, or of a tab
 
 
 class Contest:
-    """`model` is the user's, and `dynamics` has the agents that were asked for."""
+    """`model` is the user's, and `dynamics` has the agents that were asked for. `patience` scales the work."""
 
     def __init__(
         self,
@@ -56,12 +56,13 @@ class Contest:
         key: int,
         callback: Callback | None,
         progress: bool | None,
+        patience: float = 1,
     ) -> None:
         self._model, self._dynamics, self._key, self._progress = model, dynamics, key, progress
         self._has_table, self._callback = first_size(dynamics) is not None, callback
         # Beside a table, the callback's rows are the table's alone.
         self._history = History(None if self._has_table else callback)
-        self._is_over = False
+        self._is_over, self._patience = False, patience
 
     @cached_property
     def _per_step(self) -> tuple[float, float]:
@@ -70,7 +71,7 @@ class Contest:
     def run(self) -> Solution:
         if (exact := solve_exactly(self._dynamics)) is not None:
             return self._exact(*exact)
-        self._judge = judge = Judge(self._dynamics, self._key, self._per_step[0])
+        self._judge = judge = Judge(self._dynamics, self._key, self._per_step[0] / self._patience)
         for name, solution in self._candidates():
             cost = judge.add(name, solution)
             if isinstance(solution, LookupSolution):
@@ -177,7 +178,7 @@ class Contest:
             * len(model.starts)
             * (1 + 20 * model.is_random)
         )
-        steps = model.horizon or int(np.clip(2 / (pure * self._per_step[0]), 128, 4096))
+        steps = model.horizon or int(np.clip(2 * self._patience / (pure * self._per_step[0]), 128, 4096))
         return best_constant_control(model, model.starts, steps, draw_key(stream(self._key, 1)), whole=True)
 
     def _planned(self, constant: Floats) -> Generator[tuple[str, Solution], None, FirstPlans]:
@@ -187,7 +188,9 @@ class Contest:
         effort = replace(effort_for(model), proves=is_convex and not (model.spec.caps and model.is_random))
         steps = model.horizon or min(model.objective.length, effort.longest)
         per_step = model.spec.n_regimes * sum(self._per_step) / 2 + 4e-5 * model.moves_follow_law
-        affordable = max(1, int(_PLANNING_SECONDS / (200 * steps * per_step * len(model.starts))))
+        affordable = max(
+            1, int(self._patience * _PLANNING_SECONDS / (200 * steps * per_step * len(model.starts)))
+        )
         guesses = first_guesses(
             model, constant, 1 if is_convex else min(affordable, _MOST_GUESSES), stream(self._key, 2)
         )
@@ -247,7 +250,7 @@ class Contest:
     def _network(self, plans: FirstPlans) -> Solution:
         model, history = self._dynamics, History(self._callback)
         with noting(Warning):  # The verdict says whether the winner has settled.
-            training = Training(model, pick_sizes(model, (64, 64)), self._key, history)
+            training = Training(model, pick_sizes(model, (64, 64), self._patience), self._key, history)
             found = training.run(
                 plans if gains_from_plans(model) or not self._is_convex() else None, self._progress
             )

@@ -36,14 +36,14 @@ class Sizes:
     validation_steps: int  # The most.
 
 
-def pick_sizes(model: ModelDynamics, hidden: tuple[int, ...]) -> Sizes:
+def pick_sizes(model: ModelDynamics, hidden: tuple[int, ...], patience: float = 1) -> Sizes:
     steps, stages, _ = layout(model.objective)
     batch, (ahead, back) = _BATCH * (1 + (len(stages) > _BATCH / 2)), seconds_per_step(model, hidden)
     calls = callable(model.functions.transition) + bool(model.n_agents)
     update = steps * (batch * (ahead + back) + _PER_CALL * calls)
     validations = 16 if model.objective.length < 1000 else 8
-    paths, length = rollout_size(model, _VALIDATION_SECONDS / validations, ahead)
-    updates = int(np.clip(_SECONDS / update, _FEWEST_UPDATES, _MOST_UPDATES))
+    paths, length = rollout_size(model, patience * _VALIDATION_SECONDS / validations, ahead)
+    updates = int(max(patience * min(_SECONDS / update, _MOST_UPDATES), _FEWEST_UPDATES))
     return Sizes(hidden, steps, batch, updates, validations, paths, length)
 
 
@@ -74,10 +74,11 @@ def seconds_per_step(model: ModelDynamics, hidden: tuple[int, ...]) -> tuple[flo
     backward(trial, derivatives)
     calls = []
     for name, entries in (("cost", pairs), ("transition", functions.entries)):
-        if callable(getattr(functions, name)):
+        if callable(function := getattr(functions, name)):
             is_probed = name == "cost" or trial.moves_follow_law
             probes = 2 + (len(getattr(derivatives, name).probes.directions) if is_probed else 0)
-            calls.append((probes, _PER_RESULT * entries + _PER_CALL * (not functions.batched)))
+            seconds = _PER_RESULT * entries + _PER_CALL * (not functions.batched)
+            calls.append((probes, seconds + getattr(function, "network_seconds", 0)))
     weights = parameter_count((model.n_states, *hidden, len(model.spec.leaders) * model.n_actions))
     own = _PER_WEIGHT * weights + _PER_PAIR * pairs + 1e-9 * functions.entries + 1e-6
     extra = _PER_DRAW * min(model.n_agents or 0, functions.entries)
