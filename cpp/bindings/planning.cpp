@@ -2,6 +2,7 @@
 
 #include "bindings/arrays.hpp"
 #include "planning/logits.hpp"
+#include "planning/newton.hpp"
 #include "simplex/laws.hpp"
 
 namespace mfrl::bindings {
@@ -173,6 +174,24 @@ Holding<Logits> make_logits(const Array<bool>& allowed, const Array<Index>& grou
           py::make_tuple(allowed, group_of, leaders, points, work, pairs)};
 }
 
+py::tuple condense(const Array<double>& rows, const Array<double>& onward, const Array<double>& gradient,
+                   const Array<double>& room, const Array<double>& ease) {
+  const Stages stages{room.shape(0),
+                      room.shape(1),
+                      room.shape(2),
+                      rows.shape(1),
+                      rows.data(),
+                      onward.data(),
+                      onward.shape(0) > 1 ? onward.size() / onward.shape(0) : 0,
+                      gradient.data(),
+                      room.data(),
+                      ease.data()};
+  const Index lines = stages.count + stages.states + 1;
+  Array<double> means({stages.steps, lines, stages.states}), gram({stages.steps, lines, lines});
+  without_gil([&] { stages.condense(means.mutable_data(), gram.mutable_data()); });
+  return py::make_tuple(means, gram);
+}
+
 void bind_logits(py::module_& module) {
   using Held = Holding<Logits>;
   py::class_<Held>(module, "Logits", py::module_local())
@@ -217,6 +236,7 @@ void bind_planning(py::module_& module) {
   bind_derivative(module);
   bind_passes(module);
   bind_logits(module);
+  module.def("condense", &condense);
 }
 
 }  // namespace mfrl::bindings

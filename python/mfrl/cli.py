@@ -94,6 +94,7 @@ def run(
         from mfrl.experiments.report.wording import (
             cost_listing,
             game_listing,
+            learning_listing,
             outcome_listing,
             remarks_of,
             warnings_of,
@@ -114,6 +115,7 @@ def run(
         )
         summary = run_experiment(experiment, folder, resume=resume, overwrite=overwrite, progress=progress)
         parts = [
+            learning_listing(summary),
             data_listing(summary),
             *data_remarks(summary),
             cost_listing(summary),

@@ -4,7 +4,6 @@ import copy
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,19 @@ import numpy as np
 
 from mfrl.evaluation.evaluate import evaluate
 from mfrl.experiments.config.methods import Rule
-from mfrl.experiments.config.model_section import find_model_file, read_builder, read_files, read_rule
+from mfrl.experiments.config.model_section import find_model_file, read_builder, read_files, read_own
 from mfrl.experiments.config.overrides import override
 from mfrl.experiments.config.record import Record, read_record
 from mfrl.experiments.config.schema import validated
 from mfrl.experiments.config.solver_section import Solver, read_solver, steps_or_all
 from mfrl.experiments.config.source import InputError, Place, Source, spelling
+from mfrl.experiments.config.world import read_world
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.problems.statement.base import FiniteProblem
-from mfrl.support.checks import suggest
+from mfrl.problems.statement.finite import FiniteModel, standing_still
+from mfrl.support.checks import Floats, suggest
+from mfrl.support.errors import WorldError
 from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
 from mfrl.support.notes import noting
@@ -50,6 +52,8 @@ def find_config(name: str) -> Path:
 
 
 class Experiment:
+    starts: Floats
+
     def __init__(self, path: Path, changes: Iterable[Change] = ()) -> None:
         self.source = Source.read(path)
         raw = self.source.parse()
@@ -68,10 +72,13 @@ class Experiment:
                 ("model", "name"), f"it must return a model, such as a FiniteModel, not {found}"
             )
         self.files = read_files(self.source, config.model, self.code)
+        methods, self._stated = [section["method"] for section in config.solver], self.problem
+        self.awaits_fit = "learn" in methods and getattr(self.problem, "transition", True) is None
+        if self.awaits_fit and isinstance(self.problem, FiniteModel):
+            self.problem = standing_still(self.problem)
         self._check_evaluation()
         self.record = self._read_record()
-        self._read_rules()
-        methods = [section["method"] for section in config.solver]
+        self._read_own_code()
         if "equilibrium" in methods and "pontryagin" not in methods:  # The report sets it beside the optimum.
             config.solver.append({"method": "pontryagin"})
         self.prepare_solvers()
@@ -80,6 +87,11 @@ class Experiment:
     def horizon(self) -> int | None:
         """The steps that are judged, or None for all that count."""
         return steps_or_all(self.problem, self.config.evaluate.horizon)
+
+    def judge_on(self, fitted: FiniteModel) -> None:
+        """Where only `learn` finds the moves. Until then the problem is a stand-in, for checking the config."""
+        self.problem = fitted
+        self.starts = fitted.starts if self.config.evaluate.starts is None else self.starts
 
     def with_seed(self, seed: int) -> "Experiment":
         reseeded = copy.copy(self)
@@ -95,12 +107,15 @@ class Experiment:
         except InputError:
             raise
         except (Exception, SystemExit) as error:
+            kept = "\nThe finished episodes are kept. Mend that, and add --resume to go on." * isinstance(
+                error, WorldError
+            )
             if blamed := next(filter(None, (file.blame(error) for file in self.code)), None):
-                raise blamed from error
+                raise InputError(f"{blamed}{kept}") from error
             if not isinstance(error, ValueError | TypeError):
                 raise
             named = [word for word in re.findall(r"\w+", str(error)) if word in keys]
-            raise self.source.error((*place, *named[:1]), error) from error
+            raise self.source.error((*place, *named[:1]), f"{error}{kept}") from error
 
     def _check_evaluation(self) -> None:
         config, section, problem = self.config, self.config.evaluate, self.problem
@@ -127,10 +142,11 @@ class Experiment:
             raise self.source.error(
                 ("repeats",), "repeats is for LQ problems; use mfrl sweep --seeds for this one"
             )
-        section.starts = section.starts or problem.starts.tolist()
+        starts = section.starts or problem.starts.tolist()
+        section.starts = section.starts if self.awaits_fit else starts
         with self.blaming(("evaluate", "starts")):
             self.starts = np.array(
-                [as_law(f"starts[{i}]", law, problem.states) for i, law in enumerate(section.starts or ())]
+                [as_law(f"starts[{i}]", law, problem.states) for i, law in enumerate(starts)]
             )
         if not all(isinstance(law, list) for law in section.starts or ()):
             section.starts = self.starts.tolist()
@@ -160,23 +176,28 @@ class Experiment:
         section.horizon = record.episodes.shape[1]
         return record
 
-    def _read_rules(self) -> None:
-        self._rules: dict[int, Rule] = {}
+    def _read_own_code(self) -> None:
+        """The rules and worlds, by their sections."""
+        self._own: dict[int, object] = {}
         for index, section in enumerate(self.config.solver):
-            if section["method"] != "rule":
-                continue
             with self.blaming(("solver", index), section), noting(Warning):
-                self._rules[index] = Rule(read_rule(self.source, index, section, self.code))
-                if not isinstance(self.problem, FiniteProblem):
-                    raise TypeError("a rule maps laws to kernels, so it needs a finite problem")
-                evaluate(
-                    self.problem, self._rules[index].policy, self.starts[0], horizon=1, episodes=2, seed=0
-                )
-            self.files |= read_files(self.source, self.config.model, self.code)
+                if section["method"] == "learn":
+                    self._own[index] = read_world(self.source, index, section, self._stated, self.code)
+                elif section["method"] == "rule":
+                    place = ("solver", index, "name")
+                    self._own[index] = rule = Rule(
+                        read_own(self.source, place, section, self.code, "my_model.py:my_rule")
+                    )
+                    if not isinstance(self.problem, FiniteProblem):
+                        raise TypeError("a rule maps laws to kernels, so it needs a finite problem")
+                    evaluate(self.problem, rule.policy, self.starts[0], horizon=1, episodes=2, seed=0)
+        self.files |= read_files(self.source, self.config.model, self.code)
 
     def prepare_solvers(self) -> None:
         self.solvers: list[Solver] = []
         for index, entries in enumerate(self.config.solver):
             with self.blaming(("solver", index), entries):
-                solver = read_solver(entries, self.config, self.problem, self._build, self.solvers)
-                self.solvers.append(replace(solver, rule=self._rules.get(index)))
+                own = self._own.get(index)
+                self.solvers.append(
+                    read_solver(entries, self.config, self._stated, self._build, self.solvers, own)
+                )

@@ -4,6 +4,7 @@ import fcntl
 import hashlib
 import json
 import os
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -22,7 +23,7 @@ from mfrl.support.files import UNFINISHED, write_file
 
 # It is written first and never removed, so a folder with any of a run's files has it.
 MARKER = "run.json"
-SUMMARY, REPORT = "summary.json", "report.html"
+SUMMARY, REPORT, EPISODES = "summary.json", "report.html", "episodes.npz"
 _CHECKPOINT_SECONDS = 2.0
 
 
@@ -52,8 +53,9 @@ def config_text(experiment: Experiment, model_folder: str, record: str | None = 
     if record is not None:
         config["evaluate"]["noise"]["file"] = record
     rules = [section for section in config["solver"] if section["method"] == "rule"]
-    for section in [config["model"]] * experiment.has_own_model + rules:
-        section["name"] = (Path(model_folder) / section["name"]).as_posix()
+    paths = [(section, "name") for section in [config["model"]] * experiment.has_own_model + rules]
+    for section, key in paths + [(section, "world") for section in config["solver"] if "world" in section]:
+        section[key] = (Path(model_folder) / section[key]).as_posix()
     return tomli_w.dumps(config)
 
 
@@ -93,9 +95,10 @@ def claim(folder: Path, experiment: Experiment, *, resume: bool, overwrite: bool
     """Readies the folder for this experiment, or refuses to touch what is in it."""
     stems = [stem for solver in experiment.solvers for stem in solver.stems]
     earlier = _read_marker(folder)
-    if earlier is not None and resume:
+    is_mended = earlier is not None and resume and _keeps_episodes(folder, earlier["config"], experiment)
+    if earlier is not None and resume and not is_mended:
         require_same(folder, earlier["config"], experiment)
-    elif earlier is not None and holds_work(folder) and not overwrite:
+    elif earlier is not None and holds_work(folder) and not (overwrite or is_mended):
         state = "a finished" if (folder / SUMMARY).exists() else "an unfinished"
         raise InputError(
             f"{folder} holds {state} run. Pass --resume to go on with it, --overwrite to replace it, or another --out"
@@ -112,7 +115,8 @@ def claim(folder: Path, experiment: Experiment, *, resume: bool, overwrite: bool
         ):  # The user may have edited it.
             write_file(folder / "config.before.toml", experiment.source.text)
         for path in old:
-            path.unlink(missing_ok=True)
+            if not (is_mended and path.name.endswith(EPISODES)):
+                path.unlink(missing_ok=True)
         write_file(
             folder / MARKER, json.dumps({"config": fingerprint(experiment), "solutions": stems}, indent=1)
         )
@@ -165,15 +169,34 @@ def is_finished(folder: Path, experiment: Experiment) -> bool:
     return (folder / SUMMARY).exists()
 
 
-def require_same(folder: Path, before: dict[str, Any], experiment: Experiment) -> None:
-    now = fingerprint(experiment)
+def _changed_keys(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     # Compared as text, because NaN differs from itself.
-    changed = [
+    return [
         key
         for key in before | now
         if before.get(key) != now.get(key) and str(before.get(key)) != str(now.get(key))
     ]
-    if changed:
+
+
+def _keeps_episodes(folder: Path, before: dict[str, Any], experiment: Experiment) -> bool:
+    """Episodes cannot be made again. So they outlast a call for more, and the mending of a world that failed."""
+    keys = _changed_keys(before, fingerprint(experiment))
+    files = [key for key in keys if key.startswith("the file ") and not (folder / SUMMARY).exists()]
+    if not (keys and any(folder.glob(f"*.{EPISODES}"))):
+        return False
+    if not all(key in files or re.fullmatch(r"solver\.\d+\.episodes", key) for key in keys):
+        return False
+    if files:
+        experiment.notes.append(
+            f"{files[0]} has changed, and the episodes from before that are kept. If agents now move otherwise, "
+            "start again with --overwrite"
+        )
+    return True
+
+
+def require_same(folder: Path, before: dict[str, Any], experiment: Experiment) -> None:
+    now = fingerprint(experiment)
+    if changed := _changed_keys(before, now):
         lines = "".join(
             f"\n    {key}: was {before.get(key, 'not set')}, is now {now.get(key, 'not set')}"
             for key in changed
@@ -197,7 +220,9 @@ def _read_marker(folder: Path) -> dict[str, Any] | None:
 
 
 def _files_of(folder: Path, stems: list[str]) -> list[Path]:
-    own = [f"{stem}.{kind}" for stem in stems for kind in ("npz", "csv", "notes.json", "checkpoint")]
+    own = [
+        f"{stem}.{kind}" for stem in stems for kind in ("npz", "csv", "notes.json", "checkpoint", EPISODES)
+    ]
     figures = [f"figures/{name}.png" for name in (*FIGURES, "data")]
     return [folder / name for name in (SUMMARY, REPORT, "results.csv", "config.toml", *figures, *own)]
 

@@ -9,9 +9,19 @@ import numpy as np
 
 from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
-from mfrl.experiments.folder import REPORT, SUMMARY, CheckpointFile, claim, locked, read_summary, reading
+from mfrl.experiments.folder import (
+    EPISODES,
+    REPORT,
+    SUMMARY,
+    CheckpointFile,
+    claim,
+    locked,
+    read_summary,
+    reading,
+)
 from mfrl.experiments.verdict.columns import NESTED, named_columns
 from mfrl.experiments.verdict.summary import judge
+from mfrl.learning.checkpoint import EpisodeFile
 from mfrl.solvers.loop import Arrays, checkpointing
 from mfrl.storage.solutions import load, save
 from mfrl.support.errors import DivergenceError
@@ -32,11 +42,16 @@ def run_experiment(
 ) -> Summary:
     with locked(folder):
         claim(folder, experiment, resume=resume, overwrite=overwrite)
+        # No file holds a fit, so learn makes it again from its episodes.
+        needs_fit = experiment.awaits_fit and not (folder / (REPORT if report else SUMMARY)).exists()
         for index, solver in enumerate(experiment.solvers):
             for stem, call in zip(solver.stems, solver.calls, strict=True):
-                if not (folder / f"{stem}.npz").exists():
+                if needs_fit or not (folder / f"{stem}.npz").exists():
                     with experiment.blaming(("solver", index)):
-                        _solve(solver, call, folder, stem, progress)
+                        solution = _solve(solver, call, folder, stem, progress)
+                    if needs_fit:
+                        experiment.judge_on(solution.model)
+                        needs_fit = False
                 (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
         # Read back from disk, so that a resumed run judges just what an unbroken one does.
         solutions = {
@@ -61,9 +76,14 @@ def _load(path: Path) -> Any:
         return load(path)
 
 
-def _solve(solver: Solver, call: Callable[..., Any], folder: Path, stem: str, progress: bool | None) -> None:
-    diverged = False
-    with checkpointing(CheckpointFile(folder / f"{stem}.checkpoint")), noting(Warning) as notes:
+def _solve(solver: Solver, call: Callable[..., Any], folder: Path, stem: str, progress: bool | None) -> Any:
+    diverged, is_learning = False, solver.method == "learn"
+    kept = (
+        EpisodeFile(folder / f"{stem}.{EPISODES}")
+        if is_learning
+        else CheckpointFile(folder / f"{stem}.checkpoint")
+    )
+    with checkpointing(kept), noting(Warning) as notes:
         try:
             solution = call() if solver.method == "riccati" else call(progress=progress)
         except DivergenceError as error:
@@ -74,6 +94,7 @@ def _solve(solver: Solver, call: Callable[..., Any], folder: Path, stem: str, pr
     if hasattr(solution, "history"):
         _write_history(folder / f"{stem}.csv", solution.history)
     save(solution, folder / f"{stem}.npz")
+    return solution
 
 
 def _write_history(path: Path, history: Arrays) -> None:

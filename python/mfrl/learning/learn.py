@@ -71,8 +71,9 @@ def learn(
         checkpoint: a file that gets each episode as it ends. A later call goes on from those that it holds, also
             with more `episodes` or another cost. Without it they go to a temporary file, which an error names.
 
-    The history has a row for each episode: the `agent_steps` so far, its real `cost`, and `predicted_cost` with
-    `predicted_std` by the last fit before it, which the first round lacks. It warns if they disagree at the end.
+    The history has a row for each episode: the `agent_steps` so far, whether it was `exploring`, its real `cost`, and
+    `predicted_cost` with `predicted_std` by the last fit before it, which the first round lacks. It warns if they
+    disagree at the end.
     """
     spec, total, key = spec_of(model), as_count("episodes", episodes), draw_key(seed)
     if horizon is None and spec.horizon is None:
@@ -144,7 +145,11 @@ class Learner:
                     tick(1)
                 episode, (mean, std) = self._records[-1].episode, self._records[-1].forecast
                 agent_steps += episode.n_agents * len(episode.regimes)
-                row = {"agent_steps": agent_steps, "cost": self._outcomes[-1].cost}
+                row = {
+                    "agent_steps": agent_steps,
+                    "exploring": number < ends[-1],
+                    "cost": self._outcomes[-1].cost,
+                }
                 history.add(number + 1, row | {"predicted_cost": mean, "predicted_std": std})
                 if history.stopped:
                     break

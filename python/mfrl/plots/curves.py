@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator
 
 from mfrl.plots.axes import axes, plain
 from mfrl.problems.lq.model import LQModel
@@ -39,10 +39,12 @@ LQ_QUANTITIES = {
 def training_curve(
     solution: Any, column: str | None = None, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A column of a solution's history, by default the most telling one."""
+    """A column of a solution's history, by default the most telling one; for `learn`, real beside predicted costs."""
     if not hasattr(solution, "history"):
         raise TypeError(f"solution must be a solver's result with a history, not {type(solution).__name__}")
     history = solution.history
+    if column is None and "predicted_cost" in history:
+        return _learning_curve(history, label, axes(ax))
     if column is None:
         column = next((name for name in _COLUMNS if name in history), "iteration")
     steps, values = history["iteration"], history[as_choice("column", column, list(history))]
@@ -55,6 +57,35 @@ def training_curve(
         ax.update_datalim([(0, 0)])
         ax.autoscale_view()
     return _finish(ax, column.replace("_", " "), column in _LOGARITHMIC and bool((values > 0).any()), label)
+
+
+def _learning_curve(history: Mapping[str, Floats], label: str | None, ax: Axes) -> Axes:
+    steps, costs, name = history["agent_steps"], history["cost"], plain(f"{label}: " if label else "")
+    colour = ax.plot(steps, costs, "o", markersize=4, label=f"{name}real")[0].get_color()
+    ax.errorbar(
+        steps,
+        history["predicted_cost"],
+        2 * history["predicted_std"],
+        fmt="o",
+        markersize=9,
+        markerfacecolor="none",
+        color=colour if label else "C1",
+        label=f"{name}predicted",
+    )
+    if (is_trial := history["exploring"] == 0).any() and label is None:
+        half = steps[0] / 2
+        ax.axvspan(
+            steps[is_trial][0] - half, steps[-1] + half, color="0.92", zorder=0, label="the final policy"
+        )
+    if 0 < 8 * costs.min() < costs.max():
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if costs.max() < 1e3 * costs.min() else (1,)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("")
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    ax.set(xlabel="agent steps", ylabel="an episode's cost")
+    ax.legend(frameon=False)
+    return ax
 
 
 def starts_of(solution: Any) -> str:

@@ -89,6 +89,10 @@ def without_budgets(fitted: FittedModel) -> FittedModel:
     return other
 
 
+def has_rows(fitted: FittedModel) -> bool:
+    return isinstance(fitted._inference.log, Log)  # noqa: SLF001
+
+
 def log_of(fitted: FittedModel) -> Log:
     if not isinstance(log := fitted._inference.log, Log):  # noqa: SLF001
         raise ValueError(

@@ -18,7 +18,7 @@ class LearnedSolution(Solution):
         agent_steps: the moves that were seen, of all agents together.
     """
 
-    solved: Solution  # That of the fit.
+    _solved: Solution  # That of the fit.
     model: FittedModel | None
     agent_steps: int
 
@@ -37,4 +37,4 @@ class LearnedSolution(Solution):
 
     @property
     def policy(self) -> Policy:
-        return self.solved.policy
+        return self._solved.policy

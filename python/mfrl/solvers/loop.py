@@ -126,7 +126,7 @@ class Run(ABC):
                 if done % row_every == 0 or done == end:
                     history.add(done, self.report(done))
                 tick(count)
-                if checkpoints is not None:
+                if checkpoints is not None and not self.has_converged():
                     checkpoints.offer(snapshot)
 
     def _restore(self, checkpoints: Checkpoints | None, history: History) -> int:

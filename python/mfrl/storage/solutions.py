@@ -16,6 +16,7 @@ from mfrl.policies.encoding import encoding_of
 from mfrl.policies.feedback import Weights
 from mfrl.policies.networks import ACTIVATIONS, Network, as_hidden, context_size, parameter_count
 from mfrl.problems.lq.model import LQSolution
+from mfrl.records.learned import LearnedSolution
 from mfrl.simplex import PROJECTIONS, SimplexGrid
 from mfrl.solvers.comparison.solution import LookupSolution
 from mfrl.solvers.loop import Arrays
@@ -33,8 +34,11 @@ Result = Solution | GainSolution | LQSolution
 
 def save(solution: Result, path: str | os.PathLike[str]) -> None:
     """Writes any solver's result to exactly `path`, as an .npz without pickle. A crash leaves the old file whole."""
-    metadata, arrays = _taken_apart(solution)
-    if (spec := getattr(solution, "_spec", None)) is not None:
+    inner = getattr(solution, "_solved", solution)
+    metadata, arrays = _taken_apart(inner)
+    if isinstance(solution, LearnedSolution):
+        metadata["agent_steps"] = solution.agent_steps
+    if (spec := getattr(inner, "_spec", None)) is not None:
         metadata["problem"] = spec_to_json(spec)
     if (method := getattr(solution, "method", None)) is not None:
         metadata["method"] = method
@@ -54,10 +58,15 @@ def load(path: str | os.PathLike[str]) -> Solution:
     """The solution that `save` wrote. Its policy acts without the model's code. For an LQ problem it has the gains."""
     metadata, arrays = read_archive(Path(path))
     kind = metadata.get("kind")
+    if kind == "episodes":
+        raise ValueError(f"{path} holds episodes, and no solution; pass it to learn as checkpoint=")
     if not isinstance(kind, str) or kind not in _READERS:
         raise ValueError(f"{path} holds no solution that this mfrl knows: its kind is {kind!r}")
     try:
         found = _READERS[kind](_Contents(metadata, arrays))
+        if isinstance(found, Solution) and "agent_steps" in metadata:
+            steps = as_count("agent_steps", metadata["agent_steps"], high=2**80)
+            found = LearnedSolution(replace(found, history={}), None, steps, history=found.history)
         if isinstance(found, Solution):
             candidates = {
                 name: Estimate(

@@ -5,13 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from mfrl.learning import learn as learning
 from mfrl.problems.lq.model import LQModel, LQSolution
+from mfrl.problems.statement.population import model_of
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.lq.policy_gradient import policy_gradient
 from mfrl.solvers.neural.backprop import backprop
 from mfrl.solvers.neural.ddpg import ddpg
 from mfrl.solvers.planning.equilibrium import equilibrium
 from mfrl.solvers.planning.pontryagin import pontryagin
+from mfrl.solvers.solution import Solution
 from mfrl.solvers.solve import solve
 from mfrl.solvers.tabular.q_learning import q_learning
 from mfrl.solvers.tabular.value_iteration import value_iteration
@@ -36,6 +39,21 @@ def rule(problem: object, name: str) -> None:
     """Judges a function of your own, "my_model.py:my_rule", beside the solvers."""
 
 
+def learn(
+    problem: Any,
+    world: Any = None,
+    n_agents: int | None = None,
+    *,
+    episodes: int = 20,
+    horizon: int | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Learns the moves by acting: in a world of your own, "my_model.py:MyWorld", or among n_agents of the model."""
+    model: Any = model_of(problem)
+    return learning.learn(model, world, episodes=episodes, horizon=horizon, seed=seed, progress=progress)
+
+
 _SOLVERS: list[Callable[..., Any]] = [
     solve,
     value_iteration,
@@ -45,7 +63,7 @@ _SOLVERS: list[Callable[..., Any]] = [
     pontryagin,
     equilibrium,
 ]
-_SOLVERS += [policy_gradient, riccati, rule]
+_SOLVERS += [learn, policy_gradient, riccati, rule]
 METHODS = {solver.__name__: solver for solver in _SOLVERS}
 
 

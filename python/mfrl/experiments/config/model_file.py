@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mfrl.experiments.config.source import InputError
+from mfrl.support.errors import WorldError
 
 _PACKAGE = Path(__file__).parents[2]
 
@@ -23,6 +24,7 @@ class ModelFile:
 
     @cached_property
     def functions(self) -> dict[str, Callable[..., Any]]:
+        """And its worlds."""
         if str(self.path.parent) not in sys.path:
             sys.path.insert(0, str(self.path.parent))
         for name in self._modules():  # An earlier load must not decide what this one imports.
@@ -32,7 +34,8 @@ class ModelFile:
         if b"\0" in data:
             raise InputError(f"{self.path} is not UTF-8 text, which Python needs; save it as UTF-8")
         exec(compile(data, self.path, "exec"), vars(self._module))
-        return {name: value for name, value in vars(self._module).items() if callable(value)}
+        found = vars(self._module).items()
+        return {name: value for name, value in found if callable(value) or hasattr(type(value), "reset")}
 
     @cached_property
     def sources(self) -> list[Path]:
@@ -50,6 +53,8 @@ class ModelFile:
 
     def blame(self, error: BaseException) -> InputError | None:
         """The error at the user's own line, if their code is on its way."""
+        if isinstance(error, WorldError) and error.__cause__ is not None:
+            error = error.__cause__
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if self._owns(frame.filename)]
         if isinstance(error, SyntaxError) and self._owns(error.filename or ""):
             file, number, line, message = error.filename, error.lineno, error.text, error.msg

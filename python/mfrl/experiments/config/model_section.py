@@ -1,7 +1,6 @@
 """Turns the [model] section into the function that builds the model."""
 
 import inspect
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,22 +29,23 @@ def _find_file(source: Source, place: Place, name: str) -> Path:
     return path
 
 
-def read_rule(
-    source: Source, index: int, section: dict[str, Any], files: list[ModelFile]
-) -> Callable[..., Any]:
-    """The function that a rule names. Its file joins `files`, and its name becomes a path from the first of them."""
-    place, name = ("solver", index, "name"), section.get("name")
-    if not isinstance(name, str) or ":" not in name:
-        raise source.error(place, 'a rule needs a function of yours, as in name = "my_model.py:my_rule"')
+def read_own(
+    source: Source, place: Place, section: dict[str, Any], files: list[ModelFile], example: str
+) -> Any:
+    """The rule or world that the key at `place` names. Its file joins `files`, and its name becomes a path from the
+    first of them."""
+    key, what = str(place[-1]), "world" if place[-1] == "world" else "rule"
+    if not isinstance(name := section.get(key), str) or ":" not in name:
+        raise source.error(place, f'a {what} needs a function of yours, as in {key} = "{example}"')
     path = _find_file(source, place, name).resolve()
     if (file := next((each for each in files if each.path == path), None)) is None:
         files.append(file := ModelFile(path))
     if not path.is_relative_to(home := files[0].path.parent):
         raise source.error(
-            place, f"a rule's file must lie in the folder of {files[0].path}, so that they travel together"
+            place, f"a {what}'s file must lie in the folder of {files[0].path}, so that they travel together"
         )
     chosen = choose(source, place, "function", name.rsplit(":", 1)[1], file.functions)
-    section["name"] = f"{path.relative_to(home).as_posix()}:{chosen}"
+    section[key] = f"{path.relative_to(home).as_posix()}:{chosen}"
     return file.functions[chosen]
 
 

@@ -24,6 +24,7 @@ FIGURES = (
     "budgets",
     "tolls",
     "decisions",
+    "learning",
 )
 
 
@@ -161,7 +162,7 @@ def _respelled_solver(source: Source, place: Place, section: object) -> dict[str
     valid = with_valid_keys(source, place, section, ["method", "label", *arguments_of(method)])
     # A solver's text arguments are all choices.
     return {
-        key: spelling(value) if isinstance(value, str) and key not in ("label", "name") else value
+        key: spelling(value) if isinstance(value, str) and key not in ("label", "name", "world") else value
         for key, value in valid.items()
     }
 

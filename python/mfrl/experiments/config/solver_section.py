@@ -37,9 +37,14 @@ class Solver:
 
 
 def read_solver(
-    section: dict[str, Any], config: Config, problem: object, build: partial[Any], earlier: Sequence[Solver]
+    section: dict[str, Any],
+    config: Config,
+    problem: object,
+    build: partial[Any],
+    earlier: Sequence[Solver],
+    own: Any,
 ) -> Solver:
-    """Checks the section's arguments without doing the work, and fills its defaults in."""
+    """Checks the section's arguments without doing the work, and fills its defaults in. `own` is its rule or world."""
     label = section["label"] = _label(section, config, earlier)
     method, given, trained_on = section["method"], _arguments(section), problem
     variations: list[dict[str, Any]] = [{}]
@@ -49,7 +54,7 @@ def read_solver(
         is_sampled = given.get("gradient") in (None, *SAMPLED_GRADIENTS)
         variations = [{"seed": first + i} for i in range(config.repeats if is_sampled else 1)]
     if method in ("solve", "backprop") and isinstance(problem, FiniteModel):
-        trained_on = _starting_from(problem, config.evaluate.starts)
+        trained_on = _starting_from(problem, config.evaluate.starts or ())
     if method in ("pontryagin", "equilibrium"):
         if not isinstance(problem, FiniteProblem):
             raise TypeError(f"{method} needs a FiniteModel, not {type(problem).__name__}")
@@ -66,6 +71,8 @@ def read_solver(
             )
         if "mu0" not in given:
             variations = [{"mu0": start} for start in config.evaluate.starts or ()]
+    if method == "learn":
+        given["world"] = own
     if method == "riccati" and given.get("horizon") not in (None, config.evaluate.horizon):
         raise ValueError("horizon must be evaluate.horizon, as the gains are for each of its steps")
     calls = [
@@ -77,7 +84,9 @@ def read_solver(
     ignores_noise = method == "pontryagin" and trained_on is not problem
     stem = re.sub(r"[^a-z0-9_]+", "-", label.lower())[:60].strip("-") or "solver"
     stem = _first_free(stem, "-", ["results", *(solver.stem for solver in earlier)])
-    return Solver(label, method, stem, calls, "mu0" in variations[0], ignores_noise)
+    return Solver(
+        label, method, stem, calls, "mu0" in variations[0], ignores_noise, own if method == "rule" else None
+    )
 
 
 def steps_or_all(problem: object, steps: int | None) -> int | None:

@@ -10,7 +10,7 @@ from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.verdict.row import Solutions
 from mfrl.problems.statement.base import changed
 from mfrl.records.cross_validate import cross_validate
-from mfrl.records.fitted import FittedModel, log_of
+from mfrl.records.fitted import FittedModel, has_rows, log_of
 from mfrl.records.judge import Judge
 from mfrl.records.replay import replay
 from mfrl.support.errors import DivergenceError
@@ -21,14 +21,18 @@ RARE = 5  # A pair that was seen fewer times.
 
 
 def judge_data(experiment: Experiment, solutions: Solutions) -> dict[str, Any] | None:
-    if not isinstance(fitted := experiment.problem, FittedModel):
+    if not isinstance(fitted := experiment.problem, FittedModel) or not has_rows(fitted):
         return None
     key, log = draw_key(stream(experiment.config.seed, 3)), log_of(fitted)
     if not (callable(fitted.cost) or np.any(fitted.cost)) and fitted.terminal_cost is None:
         warn("every cost is 0, so all policies are alike. Fill in the cost in the model's file")
     own, modelled = replay(fitted, key)
     allowed = fitted.counts[fitted.allowed] if fitted.allowed is not None else fitted.counts
-    solvers = [each for each in experiment.solvers if each.method != "equilibrium" and not each.ignores_noise]
+    solvers = [
+        each
+        for each in experiment.solvers
+        if each.method not in ("equilibrium", "learn") and not each.ignores_noise
+    ]
     return {
         "agents": len(log.firsts()),
         "moves": len(log.moves),

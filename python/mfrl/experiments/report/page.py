@@ -22,6 +22,7 @@ from mfrl.experiments.report.wording import (
     cost_listing,
     describe_law,
     game_listing,
+    learning_listing,
     outcome_listing,
     remarks_of,
     warnings_of,
@@ -57,6 +58,7 @@ def write_report(
         starts=[describe_law(start, problem.states) for start in experiment.starts]
         if isinstance(problem, FiniteProblem)
         else [],
+        learned=learning_listing(summary),
         data=data_listing(summary),
         data_remarks=data_remarks(summary),
         counts=counts,

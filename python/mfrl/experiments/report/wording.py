@@ -81,9 +81,9 @@ def grouped(rows: Iterable[Mapping[str, Any]], *keys: str) -> list[list[Mapping[
 
 
 def cost_name(summary: Mapping[str, Any]) -> str:
-    return ("cost on the fit" if summary.get("data") else "true cost") + " per step" * bool(
-        summary.get("per_step")
-    )
+    return (
+        "cost on the fit" if summary.get("data") or summary.get("on_fit") else "true cost"
+    ) + " per step" * bool(summary.get("per_step"))
 
 
 def candidate_listing(summary: Mapping[str, Any]) -> Listing | None:
@@ -102,6 +102,21 @@ def candidate_listing(summary: Mapping[str, Any]) -> Listing | None:
     ]
     titles = [cost_name(summary), *(f"paths over {cap}" for cap in caps)]
     return Listing(["policy", "candidate", *titles], rows) if rows else None
+
+
+def learning_listing(summary: Mapping[str, Any]) -> Listing | None:
+    """What each learned policy cost in its world."""
+    rows = [
+        [
+            row["solver"],
+            *(show_cost(row[key]) if row["trials"] else "" for key in ("cost", "predicted_cost")),
+            f"{row['trials']:,} of {row['episodes']:,}",
+            f"{row['agent_steps']:,}",
+        ]
+        for row in summary.get("learned", ())
+    ]
+    header = ["policy", "real cost", "predicted", "episodes that tried it", "agent steps"]
+    return Listing(header, rows, 1) if rows else None
 
 
 def cost_listing(summary: Mapping[str, Any]) -> Listing:

@@ -7,6 +7,7 @@ from mfrl.evaluation.constant import searches_every_control
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.logs.verdict import judge_data
 from mfrl.experiments.verdict.finite import StartJudge
+from mfrl.experiments.verdict.learning import judge_learning
 from mfrl.experiments.verdict.lq import lq_row
 from mfrl.experiments.verdict.proof import why_no_proof, with_gaps
 from mfrl.experiments.verdict.row import Row, Solutions, planner_of, solution_for
@@ -15,6 +16,7 @@ from mfrl.problems.lq.model import LQModel
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.particles import ParticleModel
+from mfrl.records.fitted import FittedModel
 from mfrl.support.notes import warn
 from mfrl.support.progress import progress_bar
 
@@ -24,6 +26,10 @@ def judge(experiment: Experiment, solutions: Solutions, progress: bool | None) -
     if isinstance(problem, FiniteProblem):
         if data := judge_data(experiment, solutions):
             extras["data"] = data
+        if learned := judge_learning(solutions):
+            extras["learned"] = learned
+        if isinstance(problem, FittedModel):
+            extras["on_fit"] = True
         extras["no_proof"] = why_no_proof(experiment)
         rows, extras["bound"] = _finite_rows(
             experiment, problem, solutions, extras["no_proof"] is None, progress

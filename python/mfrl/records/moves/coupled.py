@@ -55,7 +55,9 @@ class Coupling:
         parameters, count = self.parameters.copy(), len(lesson.laws)
         batches = np.array_split(rng.permutation(count), -(-count // _BATCH))
         parts, mean, square = [*map(lesson.only, batches)], 0 * parameters, 0 * parameters
-        updates = int(share * np.clip(_WORK / (parts[0].moves.size + len(parameters)), _UPDATES / 5, _UPDATES))
+        updates = int(
+            share * np.clip(_WORK / (parts[0].moves.size + len(parameters)), _UPDATES / 5, _UPDATES)
+        )
         for update in range(1, updates + 1):
             part = parts[update % len(parts)]
             gradient = self.network.gradient(parameters, constant, part.laws, part.regimes, part.moves)

@@ -102,6 +102,26 @@ class Limits:
         on_laws = self.spec.caps.levies(prices[..., self.n_budgets :])
         return steps + on_laws[:-1, :, :, None] + np.zeros(self.spec.kernel_shape), on_laws[-1]
 
+    def by_stage(self) -> tuple[Floats, Floats]:
+        """For one path: the rows [T + 1, K, S, A] and limits [T + 1, K] on the joint law of each step and of the end.
+
+        A cap is on the next stage, and a stock's whole limit is in the first.
+        """
+        shape = self.scenario.steps + 1, len(self.is_cap)
+        rows, limits = np.zeros((*shape, *self.spec.kernel_shape)), np.ones(shape)
+        if (budgets := self.spec.budgets) is not None:
+            rows[:-1, ~self.is_cap], limits[:-1, ~self.is_cap] = budgets.usage, self._limits[:, 0]
+            limits[1:, self.is_stock] = 0
+        if (caps := self.spec.caps) is not None:
+            rows[1:, self.is_cap], limits[1:, self.is_cap] = caps.weights[..., None], caps.limits
+        return rows * self.spec.mask, limits
+
+    def from_stages(self, multipliers: Floats) -> Floats:
+        """The prices [T, 1, K], from the multipliers of those rows."""
+        prices = np.where(self.is_cap, multipliers[1:], multipliers[:-1])[:, None] / self.weights
+        prices[..., self.is_stock] = multipliers[0, self.is_stock]
+        return np.where(self.exact, prices, prices.clip(0))
+
     def linear(self, moved: Any) -> tuple[Any, Floats]:
         """The rows [T·B·K, T·B·S·A] and limits of the constraints on the joint laws, which `moved` takes to the next
         laws. Only the last of a stock's rows is filled in."""

@@ -71,7 +71,9 @@ def pontryagin(
     plan, record, is_exact = search.finish(), search.record, False
     if (caps := dynamics.spec.caps) is not None and not history.stopped:
         _require_kept(caps, plan.flow.laws[1 : steps + 1, 0])
-    if record.optimal:
+    if record.optimal and np.isfinite(record.lower):  # Its barrier has served each step in its own money.
+        is_exact = True
+    elif record.optimal:
         plan, is_exact = made_exact(search, plan, steps)
         if not is_exact:
             warn(
@@ -79,11 +81,7 @@ def pontryagin(
                 "cost. Their kernels, prices and tolls are less exact; raise iterations or tol"
             )
     if not record.optimal and not history.stopped:
-        cause = "the cost may have a kink there" if record.annealed else "raise iterations or tol"
-        warn(
-            f"pontryagin did not converge to tol={tol:g}, so a better plan may exist: to first order, one saves "
-            f"{record.gap:.2g} of the cost {record.cost:.6g}; {cause}",
-        )
+        warn(f"pontryagin did not converge to tol={tol:g}, so a better plan may exist. {search.prospect()}")
     budgets, limits, none = dynamics.spec.budgets, problem.limits, np.zeros((steps, 0))
     return OpenLoopSolution(
         plan.flow.cost - float(np.vdot(plan.weights[steps:], plan.flow.stage_costs[steps:-1])),

@@ -12,6 +12,7 @@ import numpy as np
 
 from mfrl.problems.constraints.caps import BREACH
 from mfrl.solvers.optimisers.lagrangian import Lagrangian
+from mfrl.solvers.planning.barrier import Found
 from mfrl.solvers.planning.plan import ControlProblem, Plan, logits_of
 from mfrl.solvers.planning.programme import solve_programme
 from mfrl.solvers.planning.search import Search
@@ -62,12 +63,14 @@ class PricedSearch(Search):
         self._stiffened_at = self.state["stiffened_at"] = np.array(0.0)
 
     def finish(self) -> Plan:
-        self._forget()
+        if not self.record.finished:
+            self._forget()
         return self._hold(self.best, self._best_prices)
 
     def _begin(self) -> None:
         descent = self.descent
-        plan = self._hold(self._fitted(self._hold(0, 0)), 0)
+        self.record.symmetric = self._may_be_symmetric(even := self._hold(0, 0))
+        plan = self._hold(self._fitted(even), 0)
         # A policy that breaks a cap is nothing to measure a saving from.
         self.record.uniform_cost = (
             np.inf if self._overloads(plan)[self._limits.is_cap].max(initial=0) > 0 else plan.flow.cost
@@ -84,14 +87,21 @@ class PricedSearch(Search):
         if not self.record.finished:
             self._hold(self._first, 0)
             self._stiffen(descent.at.spread * descent.at.unit)
+            self._try_newton(descent.point.flow)
 
-    def _stiffen(self, most: float = np.inf) -> None:
+    def _take(self, found: Found) -> Plan:
+        return self._hold(self._logits(found.kernels), found.prices)
+
+    def _go_on(self, found: Found) -> None:
+        self._stiffen(prices=found.prices)
+
+    def _stiffen(self, most: float = np.inf, prices: Floats | float = 0) -> None:
         """Starts the prices afresh, with a stiffness that suits the present flow."""
         descent = self.descent
         self._stiffened_at[...] = min(scale_of(descent.point.flow), descent.point.flow.magnitude)
         per_step = min(most or np.inf, self._stiffened_at / descent.weight)
         self.lagrangian.multipliers[...], self.lagrangian.stiffness[...] = (
-            0,
+            prices,
             (per_step or 1) / self._limits.rooms,
         )
         self._stiffest[...] = SETTINGS.stiffest * self.lagrangian.stiffness
@@ -146,7 +156,10 @@ class PricedSearch(Search):
             fitted.flow.cost,
             max(self._overloads(fitted)[self._limits.is_cap].max(initial=0), BREACH / 2),
         )
-        gap, record.scale = max(plan.gap, abs(float(cost - least))), scale_of(descent.point.flow)
+        gap, record.scale = (
+            min(max(plan.gap, abs(float(cost - least))), abs(cost - record.lower)),
+            scale_of(descent.point.flow),
+        )
         is_optimal, is_kept = bool(gap <= self.goal() and overload < BREACH), self.overload < BREACH
         is_cheaper = cost <= record.cost + self.goal() * (is_optimal - bool(record.optimal))
         is_cheaper |= is_optimal and self._is_convex  # Whatever seemed cheaper did not keep the budgets.

@@ -57,7 +57,7 @@ class Relaxed(NamedTuple):
 def _solved(model: ModelDynamics, problem: ControlProblem, effort: Effort, first: Floats | float) -> Relaxed:
     search = new_search(problem, effort.tol, effort.rounds, first)
     plan = search.run_quietly()
-    minorant = lower_bound(search.descent, effort.is_patient) if effort.proves else None
+    minorant = lower_bound(search.descent, effort.is_patient, search.slopes) if effort.proves else None
     if minorant is not None and problem.scenario.rest is not None and model.objective.is_average:
         # Any slopes prove a bound, so those of a vanishing discount serve the true average.
         gains = MDP.of(without_shocks(model)).optimum(minorant.slopes[-1], -plan.kernels[-1]).costs

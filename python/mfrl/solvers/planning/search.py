@@ -1,29 +1,35 @@
 """The search for a plan, in rounds.
 
 1. Try best responses, which end the search at once on a model that is nearly linear.
-2. Descend from the first guess until no other plan saves more than the goal, to first order.
-3. If that saving will not fall, the cost has a kink: anneal from the first guess, and descend again.
-4. If the plan flips between actions from step to step, there are many local optima: try both regular beats.
+2. On a small model take Newton's steps, if the moves follow the law or the cost has kinks in each state's share.
+3. Descend until no other plan saves more than the goal, to first order; or until rounds no longer gain.
+4. If that saving will not fall, the cost has a kink: anneal from the first guess, and descend again.
+5. If the plan flips between actions from step to step, there are many local optima: try both regular beats.
 
 Unless the model is convex, a stationary plan may be a saddle, as where a symmetric start keeps every gradient
 symmetric. So there the first guess is a little uneven; and if a best response to a perturbed plan is cheaper, the
 search goes on from there.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from mfrl.solvers.core.derivative import Derivatives
-from mfrl.solvers.core.gradient import backward
+from mfrl.solvers.core.flow import Flow
 from mfrl.solvers.loop import History, Run, checkpointing
 from mfrl.solvers.optimisers import adam
 from mfrl.solvers.optimisers.descent import Descent
 from mfrl.solvers.optimisers.iterate import DEPTH, NEVER
 from mfrl.solvers.optimisers.lagrangian import Lagrangian
+from mfrl.solvers.planning.barrier import Barrier, Found, suits
 from mfrl.solvers.planning.convexity import claims_convexity
+from mfrl.solvers.planning.cuts import Cuts, NotSeparable, has_kinks
 from mfrl.solvers.planning.plan import ControlProblem, Plan, logits_of
+from mfrl.solvers.planning.tangents import minorant_of
 from mfrl.solvers.planning.tolerance import ROUNDING, scale_of
 from mfrl.support.chances import softmax
 from mfrl.support.checks import Floats
@@ -35,6 +41,8 @@ class Settings:
     round_entries: float = 2e7  # and between those, as many as have this many entries of kernels, about 3 s.
     patience: float = 1.5e7  # Entries for each of the rounds, past which one that saves nothing is the last.
     responses: int = 4
+    barrier_plans: int = 5  # Each nearer than the last, before a descent takes over.
+    inside: float = 0.01  # The share of agents who act at random where a barrier starts.
     kink_gap: float = 0.02  # On a smooth cost, the gap is far under this share after a few rounds.
     annealing_rounds: int = 6
     annealing_rates: tuple[float, float] = (0.5, 0.005)
@@ -62,6 +70,8 @@ class _Record:
     cost: float = np.inf  # Of the best plan so far,
     gap: float = np.inf  # what others save on it,
     optimal: float = False  # and whether that is within the goal.
+    lower: float = -np.inf  # No plan costs less, by the tangents at kinks.
+    gain: float = 0  # Of the last round.
     symmetric: float = False
     annealed: float = 0
     annealing_length: float = 0
@@ -73,6 +83,7 @@ class Search(Run):
     """`first` are the logits of the first guess, and `on_pass` hears of each forward pass."""
 
     lagrangian: Lagrangian | None = None
+    slopes: Floats | None = None  # Of the tangents at kinks.
 
     def __init__(
         self,
@@ -97,13 +108,12 @@ class Search(Run):
     def _first(self) -> Floats | float:
         return self._guess + SETTINGS.unevenness * self._random if self.record.symmetric else self._guess
 
-    def _may_be_symmetric(self) -> bool:
+    def _may_be_symmetric(self, even: Plan) -> bool:
         """A symmetry shows as two pairs of state and action that cost the population the same, in every step."""
         spec = self.problem.model.spec
         if self._is_convex:
             return False
-        flow = self.problem.forward(np.tile(spec.uniform_kernel, (*self.best.shape[:2], 1, 1)))
-        costs = np.sort(backward(flow, self._derivatives).hamiltonian.sum(axis=(0, 1))[spec.mask])
+        costs = np.sort(even.gradient.hamiltonian.sum(axis=(0, 1))[spec.mask])
         return bool((np.diff(costs) <= SETTINGS.tie * np.ptp(costs)).any())
 
     def _plan(self, kernels: Floats) -> Plan:
@@ -124,16 +134,17 @@ class Search(Run):
 
     def advance(self, first: int, count: int) -> None:
         record, end = self.record, self.descent.evaluations + self._length
+        before = record.cost
         if first:
             self._forget()
             self.descent.resume()
         else:
-            record.symmetric = self._may_be_symmetric()
             self._begin()
         if record.annealed < record.annealing_length:
             self._anneal()
         elif not record.finished:
             self._descend(first, end)
+        record.gain = before - record.cost
         self.descent.suspend()
         self._saved[:] = astuple(record)
 
@@ -143,16 +154,33 @@ class Search(Run):
             self.drive("planning", self.rounds, History(None), False, rows=self.rounds)
         return self.finish()
 
+    def prospect(self) -> str:
+        """In words, for a search that has not converged. At a kink the slope promises savings that are not there."""
+        record = self.record
+        if np.isfinite(record.lower):
+            return f"None saves more than {record.cost - record.lower:.2g} of the cost {record.cost:.6g}"
+        if record.annealing_length:
+            return (
+                f"The cost {record.cost:.6g} may have a kink there, and the last round saved {record.gain:.2g}. For a "
+                "convex model, bound proves what is left"
+            )
+        return f"To first order, one saves {record.gap:.2g} of the cost {record.cost:.6g}; raise iterations or tol"
+
     def finish(self) -> Plan:
         """The best plan, without its traces of other actions if they do no good. The descent then holds it."""
-        self._forget()
-        record, plan = self.record, self.descent.hold(self.best)
+        record, descent = self.record, self.descent
+        if not record.finished:  # Else no checkpoint has come since the last round.
+            self._forget()
+        is_held = record.finished and np.array_equal(descent.logits, self.best)
+        plan = descent.point if is_held else descent.hold(self.best)
         if self.best.max(initial=NEVER, where=self.best < 0) == NEVER:
             return plan
         unseen = plan.by_group(plan.masses)[..., None] < 1e-12
-        tidy = self.descent.hold(
-            np.where(unseen, plan.best_logits(), np.where(self.best < 5 - DEPTH, NEVER, self.best))
-        )
+        logits = np.where(self.best < 5 - DEPTH, NEVER, self.best)
+        logits = np.where(unseen, plan.best_logits(), logits) if unseen.any() else logits
+        if np.array_equal(logits, self.best):
+            return plan
+        tidy = descent.hold(logits)
         is_as_cheap = tidy.cost <= record.cost + ROUNDING * tidy.flow.magnitude
         if is_as_cheap and tidy.gap <= max(record.gap, self.goal()):
             record.cost = tidy.cost
@@ -161,18 +189,60 @@ class Search(Run):
 
     def _begin(self) -> None:
         descent, record = self.descent, self.record
-        plan = descent.hold(self._first)
-        uniform = self.problem.model.spec.uniform_kernel + 0 * plan.kernels
-        record.uniform_cost = max(
-            plan.cost, self.problem.forward(uniform).cost if np.any(self._first) else -np.inf
-        )
+        even = descent.hold(0)
+        record.symmetric = self._may_be_symmetric(even)
+        plan = descent.hold(self._first) if np.any(self._first) else even
+        record.uniform_cost = max(plan.cost, even.cost)
         for found in self._responses(plan):
             if found.gap <= self.goal(found):
                 descent.hold(self._logits(found.kernels))
                 if self._keep():
                     record.finished = not self._escape()
                     return
-        descent.start(self._first)
+        if not self._try_newton(plan.flow):
+            descent.start(self._first)
+
+    def _try_newton(self, flow: Flow) -> bool:
+        """From a flow that takes every action. Returns whether it has found a plan, which the descent then holds."""
+        problem, record, found = self.problem, self.record, None
+        # A barrier forgets its start, and a chosen guess is meant to find a local optimum of its own.
+        if np.any(self._guess) and not self._is_convex:
+            return False
+        if not (
+            suits(problem, at_kink=not flow.moves_follow_law) and (flow.moves_follow_law or has_kinks(flow))
+        ):
+            return False
+        if (
+            flow.kernels[..., problem.model.spec.mask].min() < SETTINGS.inside**2
+            or self.lagrangian is not None
+        ):
+            mixed = (1 - SETTINGS.inside) * problem.fitted(
+                flow
+            ) + SETTINGS.inside * problem.model.spec.uniform_kernel
+            flow = self._plan(mixed).flow
+        with suppress(NotSeparable):
+            barrier = Barrier(problem, self._derivatives, None if flow.moves_follow_law else Cuts(flow))
+            plans = barrier.plans(flow, self._goal_at, lambda kernels: self._plan(kernels).flow)
+            for found in itertools.islice(plans, SETTINGS.barrier_plans):
+                plan = self._take(found)
+                if (
+                    found.slopes is not None
+                    and (lower := minorant_of(plan, found.slopes).lower) > record.lower
+                ):
+                    record.lower, self.slopes = lower, found.slopes
+                if self._keep():
+                    record.finished = not self._escape()
+                    return True
+        if found is not None:
+            record.finished = record.cost - record.lower < SETTINGS.kink_gap * self._scale(flow, record.cost)
+            self._go_on(found)
+        return found is not None
+
+    def _take(self, found: Found) -> Plan:
+        return self.descent.hold(self._logits(found.kernels))
+
+    def _go_on(self, found: Found) -> None:
+        self.descent.start(self.descent.logits, mirror=False)
 
     def _responses(self, plan: Plan) -> Iterator[Plan]:
         """Best responses, each to the last, while they get cheaper."""
@@ -204,7 +274,8 @@ class Search(Run):
 
     def _descend(self, done: int, end: int) -> None:
         descent, record = self.descent, self.record
-        has_moved, is_optimal, least_gap, before = True, False, descent.at.gap, descent.point.cost
+        has_moved, is_optimal, before = True, False, descent.point.cost
+        least_gap = first_gap = descent.at.gap
         while not descent.is_stuck and descent.evaluations < end:
             descent.at.goal = self.goal()
             is_near = has_moved and descent.at.gap <= descent.at.goal
@@ -213,14 +284,18 @@ class Search(Run):
             has_moved, least_gap = descent.step(), min(least_gap, descent.at.gap)
         is_optimal = is_optimal or self._keep()
         is_spent = (done + 1) * self._length * self._size > SETTINGS.patience * self.rounds
-        has_ended = is_optimal or descent.is_stuck or (is_spent and before - descent.point.cost < self.goal())
+        is_idle = (is_spent or least_gap > first_gap / 2) and before - descent.point.cost < self.goal()
+        has_ended = is_optimal or descent.is_stuck or is_idle
         rounds_left = self.rounds - done - 1
         has_kink = (
             not is_optimal
-            and least_gap > SETTINGS.kink_gap * self._scale(descent.point)
+            and least_gap > SETTINGS.kink_gap * self._scale(descent.point.flow, descent.point.cost)
             and (has_ended or done >= 2)
         )
-        if has_kink and not record.annealing_length and rounds_left:
+        if has_kink and not record.annealing_length and rounds_left and record.lower == -np.inf:
+            flow = descent.point.flow
+            if not flow.moves_follow_law and self._try_newton(flow):  # The first flow was far from the kinks.
+                return
             record.annealing_length = self._length * min(SETTINGS.annealing_rounds, max(1, rounds_left - 1))
             descent.start(self._first)
         elif has_ended and record.beats < 2 and (beat := self._beat()) is not None:
@@ -260,13 +335,14 @@ class Search(Run):
         descent, plan, record = self.descent, self.descent.point, self.record
         record.scale = scale_of(plan.flow)
         goal = self.goal()
-        is_optimal = plan.gap <= goal + descent.is_stuck * self._unseen(plan)
+        gap = min(plan.gap, plan.cost - record.lower)
+        is_optimal = gap <= goal + descent.is_stuck * self._unseen(plan)
         # A plan that is known to be a local optimum gives way only to one that is clearly cheaper.
         if plan.cost <= record.cost + goal * (is_optimal - bool(record.optimal)):
             self.best[...], record.cost, record.gap, record.optimal = (
                 descent.logits,
                 plan.cost,
-                plan.gap,
+                gap,
                 is_optimal,
             )
         return is_optimal
@@ -276,10 +352,13 @@ class Search(Run):
         error, magnitude = self.descent.weight * self._derivatives.error, plan.flow.magnitude
         return error if magnitude < SETTINGS.excuse * error else min(error, SETTINGS.excuse * magnitude)
 
-    def _scale(self, plan: Plan) -> float:
-        return min(plan.flow.magnitude, max(0.0, self.record.uniform_cost - plan.cost), self.record.scale)
+    def _scale(self, flow: Flow, cost: float) -> float:
+        return min(flow.magnitude, max(0.0, self.record.uniform_cost - cost), self.record.scale)
+
+    def _goal_at(self, flow: Flow) -> float:
+        return self.tol * min(self._scale(flow, flow.cost), scale_of(flow)) + ROUNDING * flow.magnitude
 
     def goal(self, plan: Plan | None = None) -> float:
         """A saving that counts as none, on the present plan or another."""
         plan = plan or self.descent.point
-        return self.tol * self._scale(plan) + ROUNDING * plan.flow.magnitude
+        return self.tol * self._scale(plan.flow, plan.cost) + ROUNDING * plan.flow.magnitude

@@ -44,13 +44,23 @@ class Minorant(NamedTuple):
     fault: str | None = None  # A flow that refutes it, if the model is not convex after all.
 
 
-def lower_bound(descent: Descent[Plan], patient: bool = False) -> Minorant:
-    """Near the descent's plan. At a kink one tangent says little; a `patient` bound also tries the mean of many."""
+def lower_bound(descent: Descent[Plan], patient: bool = False, slopes: Floats | None = None) -> Minorant:
+    """Near the descent's plan. At a kink one tangent says little; a `patient` bound also tries the mean of many.
+
+    `slopes` are known to lie under the steps' costs.
+    """
     plan = descent.refresh()
     best = _least_cost(plan, *_tangents(plan))
+    if slopes is not None:
+        best = max(best, minorant_of(plan, slopes), key=lambda each: each.lower)
     if patient and plan.cost - best.lower > SETTINGS.tight * min(plan.flow.magnitude, scale_of(plan.flow)):
         best = _averaged(descent, best)
     return best._replace(fault=failing_tangent(plan, best.slopes, best.terminal))
+
+
+def minorant_of(plan: Plan, slopes: Floats) -> Minorant:
+    """From slopes that lie under the steps' costs, with the plan's prices and its tangent at the end."""
+    return _least_cost(plan, *_tangents(plan, slopes))
 
 
 def _averaged(descent: Descent[Plan], best: Minorant) -> Minorant:
@@ -65,12 +75,14 @@ def _averaged(descent: Descent[Plan], best: Minorant) -> Minorant:
     return best
 
 
-def _tangents(plan: Plan) -> tuple[Floats, Floats]:
+def _tangents(plan: Plan, known: Floats | None = None) -> tuple[Floats, Floats]:
     """The slopes of the steps, and of the end."""
     flow, functions, derivatives = plan.flow, plan.flow.model.functions, plan.derivatives
     assert derivatives is not None
     steps, terminal = flow.costs.copy(), flow.terminal_costs.copy()
-    if callable(functions.cost):
+    if known is not None:
+        steps = known
+    elif callable(functions.cost):
         steps[...] = _marginal_costs(derivatives.cost, points_of(flow)).reshape(steps.shape)
         steps += 0 if flow.scenario.charges is None else flow.scenario.charges
     if flow.ends and callable(functions.terminal_cost):

@@ -10,12 +10,12 @@ from mfrl.experiments.report.figures.episodes import flows, panels, places, sche
 from mfrl.experiments.report.figures.layout import FinishedRun, is_a_map
 from mfrl.experiments.report.figures.limits import budgets
 from mfrl.experiments.report.figures.maps import simplex, slices
-from mfrl.experiments.report.figures.outcomes import costs, training
+from mfrl.experiments.report.figures.outcomes import costs, learning, training
 from mfrl.experiments.report.figures.tolls import tolls
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.statement.base import FiniteProblem
 
-_FOR_ANY_PROBLEM = {"costs": costs, "training": training}
+_FOR_ANY_PROBLEM = {"costs": costs, "training": training, "learning": learning}
 _FOR_FINITE_PROBLEMS = {"flows": flows, "panels": panels, "simplex": simplex, "slices": slices}
 _FOR_FINITE_PROBLEMS |= {
     "schedule": schedule,
@@ -55,4 +55,4 @@ def _suitable(run: FinishedRun) -> list[str]:
         names = ["schedule"]
     names = ["decisions"] * (problem.n_states > 3 and not (problem.horizon or problem.axes)) + names
     names += ["panels"] * (run.experiment.config.report.target is not None) + ["budgets"]
-    return names + ["tolls"] * bool(run.summary.get("games")) + ["costs", "training"]
+    return ["learning", *names] + ["tolls"] * bool(run.summary.get("games")) + ["costs", "training"]

@@ -15,6 +15,7 @@ from mfrl.experiments.report.wording import cost_name, grouped, show_population,
 from mfrl.plots.axes import colours, plain
 from mfrl.plots.curves import LQ_QUANTITIES, starts_of
 from mfrl.problems.lq.model import LQModel
+from mfrl.records.learned import LearnedSolution
 from mfrl.solvers.comparison.solution import LookupSolution
 
 
@@ -70,13 +71,28 @@ def costs(run: FinishedRun) -> Drawn:
     )
 
 
+def learning(run: FinishedRun) -> Drawn:
+    learned = {
+        label: found[0] for label, found in run.solutions.items() if isinstance(found[0], LearnedSolution)
+    }
+    if not learned:
+        return None
+    figure, grid = wrapped_panels(len(learned), 2, width=7.5 if len(learned) == 1 else 5, height=3.2)
+    for ax, (label, solution) in zip(grid, learned.items(), strict=True):
+        title(plots.training_curve(solution, ax=ax), label)
+    return figure, (
+        "Each episode's real cost, and what the fit predicted for it, ± two standard deviations of chance. "
+        "Exploring costs more than the policy does."
+    )
+
+
 def training(run: FinishedRun) -> Drawn:
     problem = run.experiment.problem
     trained = [
         solver
         for solver in run.experiment.solvers
         if len(getattr(run.solutions[solver.label][0], "history", {}).get("iteration", ())) > 0
-        and not isinstance(run.solutions[solver.label][0], LookupSolution)
+        and not isinstance(run.solutions[solver.label][0], LookupSolution | LearnedSolution)
     ]
     if not trained:
         return None

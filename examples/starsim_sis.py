@@ -1,0 +1,72 @@
+"""Steers Starsim's SIS epidemic on a contact network, from 20 runs of it. It needs `pip install starsim`."""
+
+import itertools
+
+import numpy as np
+import starsim as ss
+
+import mfrl
+
+PEOPLE, WEEKS = 5000, 52
+CONTACT = np.array([1, 0.4])  # What each action leaves of a person's risk, to catch it or to pass it on.
+
+
+class Town:
+    """All that mfrl sees is who is infected. The network and the lengths of illnesses stay hidden."""
+
+    def reset(self, rng: np.random.Generator) -> np.ndarray:
+        disease = ss.SIS(
+            beta=ss.perweek(0.09), init_prev=0.02, dur_inf=ss.lognorm_ex(ss.weeks(3), ss.weeks(1)), imm_boost=0
+        )
+        self.sim = ss.Sim(
+            n_agents=PEOPLE,
+            diseases=disease,
+            networks=ss.RandomNet(n_contacts=ss.poisson(8)),
+            dt=ss.weeks(1),
+            dur=ss.weeks(WEEKS + 1),
+            rand_seed=int(rng.integers(2**31)),
+            verbose=0,
+        )
+        self.sim.init()
+        self.sis = self.sim.diseases.sis
+        return self.sis.infected.values
+
+    def step(self, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        self.sis.rel_sus[:] = self.sis.rel_trans[:] = CONTACT[actions]
+        self.sim.run_one_step()
+        return self.sis.infected.values
+
+
+def cost(nu: np.ndarray, z: None) -> np.ndarray:
+    """Illness and staying home cost something, and all pay once over a tenth are ill."""
+    overload = np.maximum(nu[:, 1].sum(axis=1) - 0.1, 0)
+    return np.array([[0, 0.3], [0.2, 2.2]]) + 100 * overload[:, None, None] ** 2
+
+
+model = mfrl.FiniteModel(
+    ["well", "ill"], ["go out", "stay home"], None, cost, discount=1, horizon=WEEKS, interaction="joint"
+)
+
+
+def real_cost(policy: object, seeds: range) -> np.ndarray:
+    """In Starsim itself, for each seed."""
+    totals, town = np.zeros(len(seeds)), Town()
+    for run, rng in enumerate(map(np.random.default_rng, seeds)):
+        states = town.reset(rng).astype(int)
+        for week in range(WEEKS):
+            actions = mfrl.assign(learned.model, policy, states, t=week, seed=rng)
+            nu = np.bincount(2 * states + actions, minlength=4).reshape(1, 2, 2) / PEOPLE
+            totals[run] += (nu * cost(nu, None)).sum()
+            states = town.step(actions, rng).astype(int)
+    return totals
+
+
+learned = mfrl.learn(model, Town(), seed=0)
+# A constant control keeps fixed shares of the well and of the ill at home.
+shares = np.linspace(0, 1, 9)
+constants = [[[1 - well, well], [1 - ill, ill]] for well, ill in itertools.product(shares, shares)]
+finalists = sorted(constants, key=lambda kernel: real_cost(kernel, range(1)).mean())[:5]
+constant = min(finalists, key=lambda kernel: real_cost(kernel, range(1, 6)).mean())
+for name, policy in (("learned", learned.policy), ("best constant", constant)):
+    costs = real_cost(policy, range(100, 120))
+    print(f"{name}: {costs.mean():.3f} ± {costs.std(ddof=1) / len(costs) ** 0.5:.3f}")

@@ -1,0 +1,22 @@
+"""The list "learned" of summary.json: what each policy of `learn` cost in its world."""
+
+from typing import Any
+
+import numpy as np
+
+from mfrl.experiments.verdict.row import Solutions
+from mfrl.records.learned import LearnedSolution
+
+
+def judge_learning(solutions: Solutions) -> list[dict[str, Any]]:
+    rows = []
+    for label, (found, *_) in solutions.items():
+        if isinstance(found, LearnedSolution):
+            history = found.history
+            is_trial = (history["exploring"] == 0) & np.isfinite(history["predicted_cost"])
+            row = {"solver": label, "episodes": len(is_trial), "agent_steps": found.agent_steps}
+            row["trials"] = int(is_trial.sum())
+            for name in ("cost", "predicted_cost"):
+                row[name] = float(history[name][is_trial].mean()) if is_trial.any() else None
+            rows.append(row)
+    return rows
