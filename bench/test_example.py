@@ -8,9 +8,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def test_stable_baselines_learns():
-    printed = subprocess.check_output(
-        [sys.executable, EXAMPLES / "stable_baselines.py", "8000"], text=True
-    )
+    printed = subprocess.check_output([sys.executable, EXAMPLES / "stable_baselines.py", "8000"], text=True)
     untrained, learned, optimal = (float(line.split()[-1]) for line in printed.splitlines())
     assert optimal <= learned < untrained
 
@@ -19,5 +17,7 @@ def test_a_policy_learned_in_starsim_beats_the_best_constant_control(capsys):
     printed = subprocess.check_output([sys.executable, EXAMPLES / "starsim_sis.py"], text=True)
     with capsys.disabled():
         print("", *printed.splitlines(), sep="; ")
-    (learned, error), (constant, other) = (map(float, line.split(": ")[1].split(" ± ")) for line in printed.splitlines())
+    (learned, error), (constant, other) = (
+        map(float, line.split(": ")[1].split(" ± ")) for line in printed.splitlines()
+    )
     assert learned + 3 * error < constant - 3 * other

@@ -8,7 +8,7 @@ import starsim as ss
 import mfrl
 
 PEOPLE, WEEKS = 5000, 52
-CONTACT = np.array([1, 0.4])  # What each action leaves of a person's risk, to catch it or to pass it on.
+CONTACT = np.array([1, 0.3])  # What each action leaves of a person's risk, to catch it or to pass it on.
 
 
 class Town:
@@ -16,7 +16,10 @@ class Town:
 
     def reset(self, rng: np.random.Generator) -> np.ndarray:
         disease = ss.SIS(
-            beta=ss.perweek(0.09), init_prev=0.02, dur_inf=ss.lognorm_ex(ss.weeks(3), ss.weeks(1)), imm_boost=0
+            beta=ss.perweek(0.15),
+            init_prev=0.02,
+            dur_inf=ss.lognorm_ex(ss.weeks(3), ss.weeks(1)),
+            imm_boost=0,
         )
         self.sim = ss.Sim(
             n_agents=PEOPLE,
@@ -40,7 +43,7 @@ class Town:
 def cost(nu: np.ndarray, z: None) -> np.ndarray:
     """Illness and staying home cost something, and all pay once over a tenth are ill."""
     overload = np.maximum(nu[:, 1].sum(axis=1) - 0.1, 0)
-    return np.array([[0, 0.3], [0.2, 2.2]]) + 100 * overload[:, None, None] ** 2
+    return np.array([[0, 0.3], [0.2, 1.2]]) + 100 * overload[:, None, None] ** 2
 
 
 model = mfrl.FiniteModel(

@@ -161,7 +161,9 @@ class Contest:
                 )
 
         history = History(self._callback)
-        table, has_settled = refine(mean_field_of(self._model, ""), tabulated, cost_of, scale, history)
+        table, has_settled = refine(
+            mean_field_of(self._model, ""), tabulated, cost_of, scale, history, self._patience
+        )
         self._is_over = history.stopped
         note = "solve's table was still improving at the largest size that fits, so a better policy may exist"
         best, *earlier = np.unique(np.minimum.accumulate(table.history["cost"]))

@@ -10,7 +10,7 @@ from mfrl.support.checks import Floats
 
 @dataclass(frozen=True)
 class Settings:
-    mirror_steps: int = 20
+    mirror_steps: int = 30
     clip: float = 3.0  # The most that a logit moves in a step.
     least_spread: float = 0.1  # Under this, what had set the unit, such as a penalty, has died out.
     failures: int = 3  # Of plain steps in a row. After the second it tries mirror descent again.

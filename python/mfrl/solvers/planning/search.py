@@ -26,7 +26,7 @@ from mfrl.solvers.optimisers.descent import Descent
 from mfrl.solvers.optimisers.iterate import DEPTH, NEVER
 from mfrl.solvers.optimisers.lagrangian import Lagrangian
 from mfrl.solvers.planning.barrier import Barrier, Found, suits
-from mfrl.solvers.planning.convexity import claims_convexity
+from mfrl.solvers.planning.convexity import claims_convexity, failing_tangent
 from mfrl.solvers.planning.cuts import Cuts, NotSeparable, has_kinks
 from mfrl.solvers.planning.plan import ControlProblem, Plan, logits_of
 from mfrl.solvers.planning.tangents import minorant_of
@@ -224,19 +224,23 @@ class Search(Run):
             barrier = Barrier(problem, self._derivatives, None if flow.moves_follow_law else Cuts(flow))
             plans = barrier.plans(flow, self._goal_at, lambda kernels: self._plan(kernels).flow)
             for found in itertools.islice(plans, SETTINGS.barrier_plans):
-                plan = self._take(found)
-                if (
-                    found.slopes is not None
-                    and (lower := minorant_of(plan, found.slopes).lower) > record.lower
-                ):
-                    record.lower, self.slopes = lower, found.slopes
+                self._prove(self._take(found), found.slopes)
                 if self._keep():
                     record.finished = not self._escape()
-                    return True
-        if found is not None:
-            record.finished = record.cost - record.lower < SETTINGS.kink_gap * self._scale(flow, record.cost)
+                    break
+            else:  # At a kink a descent would get no nearer.
+                record.finished = record.cost - record.lower < SETTINGS.kink_gap * self._scale(
+                    flow, record.cost
+                )
+        if found is not None and not record.finished:
             self._go_on(found)
         return found is not None
+
+    def _prove(self, plan: Plan, slopes: Floats | None) -> None:
+        if slopes is None or (minorant := minorant_of(plan, slopes)).lower <= self.record.lower:
+            return
+        if not failing_tangent(plan, minorant.slopes, minorant.terminal):
+            self.record.lower, self.slopes = minorant.lower, slopes
 
     def _take(self, found: Found) -> Plan:
         return self.descent.hold(self._logits(found.kernels))
