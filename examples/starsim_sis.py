@@ -8,7 +8,7 @@ import starsim as ss
 import mfrl
 
 PEOPLE, WEEKS = 5000, 52
-CONTACT = np.array([1, 0.3])  # What each action leaves of a person's risk, to catch it or to pass it on.
+CONTACT = np.array([1, 0.5])  # What each action leaves of a person's risk, to catch it or to pass it on.
 
 
 class Town:
@@ -16,7 +16,7 @@ class Town:
 
     def reset(self, rng: np.random.Generator) -> np.ndarray:
         disease = ss.SIS(
-            beta=ss.perweek(0.15),
+            beta=ss.perweek(0.12),
             init_prev=0.02,
             dur_inf=ss.lognorm_ex(ss.weeks(3), ss.weeks(1)),
             imm_boost=0,
@@ -64,12 +64,15 @@ def real_cost(policy: object, seeds: range) -> np.ndarray:
     return totals
 
 
-learned = mfrl.learn(model, Town(), seed=0)
-# A constant control keeps fixed shares of the well and of the ill at home.
-shares = np.linspace(0, 1, 9)
-constants = [[[1 - well, well], [1 - ill, ill]] for well, ill in itertools.product(shares, shares)]
-finalists = sorted(constants, key=lambda kernel: real_cost(kernel, range(1)).mean())[:5]
-constant = min(finalists, key=lambda kernel: real_cost(kernel, range(1, 6)).mean())
-for name, policy in (("learned", learned.policy), ("best constant", constant)):
-    costs = real_cost(policy, range(100, 120))
+def constant(well: float, ill: float) -> list[list[float]]:
+    """It keeps fixed shares of the well and of the ill at home."""
+    return [[1 - well, well], [1 - ill, ill]]
+
+
+learned, best = mfrl.learn(model, Town(), seed=0), np.array([0.5, 0.5])
+for width in (0.5, 0.25, 0.12, 0.06, 0.03):  # A grid that closes in on the best constant control.
+    grid = np.unique((best + width * np.array([*itertools.product((-1, 0, 1), repeat=2)])).clip(0, 1), axis=0)
+    best = min(grid, key=lambda shares: real_cost(constant(*shares), range(2)).mean())
+for name, policy in (("learned", learned.policy), ("best constant", constant(*best))):
+    costs = real_cost(policy, range(100, 112))
     print(f"{name}: {costs.mean():.3f} ± {costs.std(ddof=1) / len(costs) ** 0.5:.3f}")

@@ -160,6 +160,16 @@ def solve_convex(trial):
     at_most(case, answers.cost_of(case, _for_regimes(case, policy)), trial.optimum(case), 1e-2)
 
 
+@check(lambda case: case.alone and not (case.agents or case.iid) and case.steps <= 100)
+def learn(trial):
+    """From a few episodes of very many agents, without the moves."""
+    case, model = trial.case, trial.case.model()
+    unknown = case.model()
+    unknown.transition = None
+    policy = trial.ask(mfrl.learn, unknown, model.population(10**9), episodes=4, seed=trial.seed).policy
+    at_most(case, answers.cost_of(case, _for_regimes(case, policy)), trial.optimum(case), 1e-2)
+
+
 def _for_regimes(case, policy):
     return lambda mu, t, regime: policy(mu, t, regime if case.noisy and not case.iid else None)
 

@@ -139,6 +139,14 @@ def kink(case, rng):
     return _with_terms(case, "kink", [_somebody(case, rng)], 2, rng.uniform(0.1, 0.4))
 
 
+@feature(0.04, _is_uneven)
+def capacities(case, rng):
+    """A kink in each state's own share."""
+    return _with_terms(
+        case, "kink", _states(case), rng.uniform(0.5, 2), rng.uniform(0.5, 1.5) / case.shape[0]
+    )
+
+
 @feature(0.06, _is_uneven)
 def penalty(case, rng):
     return _with_terms(case, "penalty", [_action(case, rng)], rng.choice([1, 100]), rng.uniform(0.1, 0.4))

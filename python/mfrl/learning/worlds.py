@@ -11,7 +11,7 @@ from mfrl.problems.dynamics.flows import Agents
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.noise import draw_noise, values_of
 from mfrl.problems.spec import Spec
-from mfrl.problems.statement.base import FiniteProblem
+from mfrl.problems.statement.population import Population
 from mfrl.support.checks import Ints, as_count, as_indices, refuse_masks
 from mfrl.support.seeds import draw_key
 
@@ -33,8 +33,8 @@ class World(ABC):
 
 
 def world_of(given: Any, spec: Spec, steps: int) -> World:
-    if isinstance(given, FiniteProblem) and isinstance(agents := dynamics_of(given), Agents):
-        return Population(agents, spec, steps)
+    if isinstance(given, Population) and isinstance(agents := dynamics_of(given), Agents):
+        return Counted(agents, spec, steps)
     if isinstance(given, type) or not all(callable(getattr(given, name, None)) for name in ("reset", "step")):
         hint = "; call it to make one" * callable(given)
         raise TypeError(
@@ -94,8 +94,8 @@ def _called(name: str, call: Callable[[], Any]) -> Any:
         raise ValueError(f"world.{name} raised {type(error).__name__}: {error}") from error
 
 
-class Population(World):
-    """It begins at each of its starts in turn. A step takes no longer for more agents."""
+class Counted(World):
+    """A model's population. It begins at each of its starts in turn. A step takes no longer for more agents."""
 
     def __init__(self, agents: Agents, spec: Spec, steps: int) -> None:
         own, self._agents = agents.spec, agents

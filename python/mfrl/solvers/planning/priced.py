@@ -24,6 +24,7 @@ from mfrl.support.checks import Floats
 class Settings:
     passes_per_update: int = 30
     windows: tuple[int, int] = (400, 256)  # Steps of a linear programme that is solved at once.
+    idle_rounds: int = 4  # One or two may go to the prices alone.
     fall: float = 0.01  # Of the flow's scale, which shows that a penalty had set the stiffness.
     widest_margin: float = 0.01  # Of a cap, which no cut of a kernel can keep afterwards.
     rough: float = 0.01  # A descent's gap, as a share of what the excess is worth.
@@ -109,6 +110,7 @@ class PricedSearch(Search):
 
     def _descend(self, done: int, end: int) -> None:
         descent, lagrangian, last_change = self.descent, self.lagrangian, np.array(np.inf)
+        record, before = self.record, (self.record.cost, self.record.gap)
         while descent.evaluations < end:
             descent.at.goal, stop = self.goal(), descent.evaluations + SETTINGS.passes_per_update
             while (
@@ -140,7 +142,12 @@ class PricedSearch(Search):
                 descent.hold(descent.logits)
             elif descent.evaluations < stop:
                 descent.step()
-        self.record.finished = self._keep() and not self._escape()
+        is_optimal = self._keep()
+        has_gained = (
+            record.cost < before[0] - self.goal() or record.gap < before[1] / 2 or self.overload >= BREACH
+        )
+        record.idle = 0 if has_gained else record.idle + 1
+        record.finished = not self._escape() if is_optimal else record.idle >= SETTINGS.idle_rounds
 
     def _keep(self) -> bool:
         """Notes the present plan, cut back to fit, and goes back to it as it was."""

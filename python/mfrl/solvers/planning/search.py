@@ -72,6 +72,7 @@ class _Record:
     optimal: float = False  # and whether that is within the goal.
     lower: float = -np.inf  # No plan costs less, by the tangents at kinks.
     gain: float = 0  # Of the last round.
+    idle: float = 0  # Rounds in a row that have gained nothing.
     symmetric: float = False
     annealed: float = 0
     annealing_length: float = 0
@@ -144,7 +145,7 @@ class Search(Run):
             self._anneal()
         elif not record.finished:
             self._descend(first, end)
-        record.gain = before - record.cost
+        record.gain = (before if first else record.uniform_cost) - record.cost
         self.descent.suspend()
         self._saved[:] = astuple(record)
 
@@ -159,12 +160,11 @@ class Search(Run):
         record = self.record
         if np.isfinite(record.lower):
             return f"None saves more than {record.cost - record.lower:.2g} of the cost {record.cost:.6g}"
-        if record.annealing_length:
-            return (
-                f"The cost {record.cost:.6g} may have a kink there, and the last round saved {record.gain:.2g}. For a "
-                "convex model, bound proves what is left"
-            )
-        return f"To first order, one saves {record.gap:.2g} of the cost {record.cost:.6g}; raise iterations or tol"
+        gain = f"Its last round saved {max(record.gain, 0):.2g} of the cost {record.cost:.6g}"
+        gain = gain if np.isfinite(record.gain) else f"Its cost is {record.cost:.6g}"
+        if record.finished or record.annealing_length:
+            return f"{gain}, which may have a kink there. For a convex model, bound proves how much is left"
+        return f"{gain}; raise iterations or tol"
 
     def finish(self) -> Plan:
         """The best plan, without its traces of other actions if they do no good. The descent then holds it."""

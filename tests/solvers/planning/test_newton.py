@@ -1,0 +1,95 @@
+"""Newton's step against dense algebra, and its plans against HiGHS."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import mfrl
+from mfrl.solvers.optimisers import newton
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_step_solves_its_programme(seed):
+    rng, (T, S, A, K) = np.random.default_rng(seed), (4, 3, 2, 3)
+    given = newton.Programme(
+        rng.normal(size=(T, S, A)),
+        rng.uniform(0.1, 2, (T, S, A)),
+        rng.random((T, S)),
+        rng.normal(size=(T - 1 if seed % 2 else 1, S, S, A)),
+        rng.normal(size=(T, K, S, A)),
+        rng.normal(size=(T, K)),
+        rng.normal(size=(T, K)),
+        rng.uniform(0.1, 2, (T, K)),
+        np.array([False, True, False]),
+    )
+    places = np.eye(T * (S * A + K))
+    x, slack = places[: T * S * A].reshape(T, S, A, -1), places[T * S * A :].reshape(T, K, -1)
+    shares, balance = x.sum(axis=2), x.sum(axis=2)
+    balance[1:] -= np.einsum("tnsa,tsai->tni", np.broadcast_to(given.onward, (T - 1, S, S, A)), x[:-1])
+    limits = np.einsum("tksa,tsai->tki", given.rows, x) + slack
+    limits[1:] -= given.carried[:, None] * slack[:-1]
+    rows = np.vstack([*balance, *limits])
+    hessian = np.diag(1 / np.r_[given.room.ravel(), given.give.ravel()])
+    hessian += np.einsum("ts,tsi,tsj->ij", given.curvature, shares, shares)
+    sides = np.r_[-given.gradient.ravel(), -given.levy.ravel(), np.zeros(T * S), given.residual.ravel()]
+    answer = np.linalg.solve(np.block([[hessian, rows.T], [rows, np.zeros((len(rows),) * 2)]]), sides)
+    step = newton.step(given)
+    np.testing.assert_allclose(
+        np.r_[step.joint.ravel(), step.slack.ravel()], answer[: len(places)], atol=1e-8
+    )
+    np.testing.assert_allclose(step.prices.ravel(), answer[-T * K :], atol=1e-8)
+
+
+def kinked(seed, loads, discount=1, limit=None):
+    """A model whose agents pay for each of the `loads` [K, S] over its capacity, and its optimum."""
+    rng, (T, S, A), K = np.random.default_rng(seed), (12, loads.shape[1], 3), len(loads)
+    moves, own = rng.dirichlet(np.full(S, 0.2), (S, A)), rng.random((S, A))
+    room, fines = rng.uniform(0.3, 1.2, K) * loads.mean(axis=1), rng.uniform(0.3, 2, K)
+
+    def cost(mu, z):
+        load = mu @ loads.T
+        return own + (fines * (load - room).clip(0) / load.clip(1e-300) @ loads)[:, :, None]
+
+    budgets = [] if limit is None else [mfrl.Budget([0, 1, 1], limit)]
+    model = mfrl.FiniteModel(S, A, moves, cost, discount=discount, horizon=T, convex=True, budgets=budgets)
+    leaving, each, weights = np.eye(S).repeat(A, axis=1), np.eye(T), discount ** np.arange(T)
+    balance = np.kron(each, leaving) - np.kron(np.eye(T, k=-1), moves.reshape(-1, S).T)
+    over = np.c_[np.kron(each, loads @ leaving), -np.eye(T * K)]
+    use = np.c_[np.kron(each, np.tile([0, 1, 1], S)), np.zeros((T, T * K))]
+    best = linprog(
+        np.r_[np.kron(weights, own.ravel()), np.kron(weights, fines)],
+        np.r_[over, use],
+        np.r_[np.tile(room, T), np.full(T, limit or 1)],
+        np.c_[balance, np.zeros((T * S, T * K))],
+        np.r_[model.starts[0], np.zeros((T - 1) * S)],
+    )
+    return model, best.fun
+
+
+@pytest.mark.parametrize(
+    ("seed", "loads", "options"),
+    [
+        (0, np.eye(2), {}),
+        (1, np.eye(7), {}),
+        (2, np.eye(7), {"discount": 0.6}),
+        (3, np.eye(5), {"limit": 0.3}),
+        (4, np.r_[np.eye(4), np.eye(4), np.eye(4)], {}),
+    ],
+)
+def test_kinks_in_each_states_share_are_planned_and_proven(seed, loads, options):
+    model, best = kinked(seed, loads, **options)
+    plan = mfrl.pontryagin(model, model.starts[0], tol=1e-3)
+    assert plan.converged
+    lower = mfrl.bound(model, plan.policy, model.starts[0]).lower
+    assert 0.999 * best < lower <= best + 1e-9
+    assert best - 1e-9 <= plan.cost < 1.001 * best
+
+
+@pytest.mark.filterwarnings("ignore:pontryagin did not converge")
+@pytest.mark.parametrize("seed", range(2))
+def test_a_kink_in_a_shared_load_gets_no_false_proof_and_no_false_promise(seed):
+    model, best = kinked(seed, np.r_[np.eye(4), [[1, 1, 0, 0]]])
+    plan = mfrl.pontryagin(model, model.starts[0], iterations=10)
+    assert plan.cost < (1.00001 if plan.converged else 1.01) * best
+    assert not any("first order" in note for note in plan.notes)
+    assert mfrl.bound(model, plan.policy, model.starts[0]).lower <= best + 1e-9
