@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -61,7 +61,25 @@ def rationed_epidemic() -> mfrl.FiniteModel:
     )
 
 
+def acting(solver: str, n_agents: int, model: mfrl.FiniteModel, **options: Any) -> mfrl.Solution:
+    """In a population of the model. `learn` is told the cost, and `ddpg` is not. An update of that takes 24 steps."""
+    world = model.population(n_agents)
+    if solver == "learn":
+        return mfrl.learn(model, world, horizon=100, **options)
+    return mfrl.ddpg(world, **options | ({"updates": 2000 // 24} if "2,000" in solver else {}))
+
+
+WORLDS = {
+    "noisy age_epidemic(3), 10,000 agents": (Case(partial(age_epidemic, 3, True), None, 6000), 10_000),
+    "fleet(5), 1,000 agents": (Case(partial(fleet, 5), 100, 12_000), 1000),
+    "noisy age_epidemic(16), 100,000 agents": (Case(partial(age_epidemic, 16, True), None, 6000), 100_000),
+}
 CASES = {
+    **{
+        f"acting: {solver}, {name}": replace(case, solver=partial(acting, solver, n_agents))
+        for solver in ("learn", "ddpg for 2,000 steps", "ddpg on its defaults")
+        for name, (case, n_agents) in WORLDS.items()
+    },
     "solve fleet(5)": Case(partial(fleet, 5), 100, 12_000, beside="bound"),
     "solve fleet(10)": Case(fleet, 100, 1500, beside="bound"),
     "solve noisy age_epidemic(3)": Case(partial(age_epidemic, 3, True), None, 6000),

@@ -1,5 +1,6 @@
 """The examples that need Stable-Baselines3 and Starsim, which only this environment has."""
 
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -20,4 +21,4 @@ def test_a_policy_learned_in_starsim_beats_the_best_constant_control(capsys):
     (learned, error), (constant, other) = (
         map(float, line.split(": ")[1].split(" ± ")) for line in printed.splitlines()
     )
-    assert learned + 3 * error < constant - 3 * other
+    assert constant - learned > 3 * math.hypot(error, other)

@@ -85,7 +85,6 @@ def test_plan(note, name):
         note(f"Plan `{name}` to 1e-4", who, time_to_accuracy(solve, best, tolerances), ("ratio", aim))
 
 
-@pytest.mark.filterwarnings("ignore:pontryagin did not converge")
 def test_plan_under_a_cap(note):
     """To 1% alone, as its many local optima lie that far apart. IPOPT's own is a little further, and is let pass."""
 
@@ -138,6 +137,40 @@ def test_plan_on_defaults(note, name, monkeypatch, capsys):
     assert abs(plan.cost / best - 1) < ACCURACY
     if name == "crowd(40)":
         note("Plan `crowd(40)` on defaults", "mfrl", seconds, ("seconds", 35))
+
+
+@pytest.mark.parametrize("name", ["the kinked taxis", "the kinked taxis, uneven demand"])
+def test_plan_and_proof_at_kinks(note, name):
+    model, moving = fleet(8, False), np.array([0, 0.1, 0.1, 0.1, 0.1])
+    demand = model.cost.keywords["demands"][0]
+    demand = 0.6 * np.random.default_rng(0).dirichlet(np.ones(64)) if "uneven" in name else demand
+    model.horizon, model.discount = 48, 1
+    model.cost = lambda mu, z: moving - (np.minimum(demand, mu) / mu.clip(1e-300))[:, :, None]
+    best = planning.kinked_taxis(model, demand, "highs")
+
+    def ours(tol):
+        """The optimum, plus all that the proof leaves open."""
+        plan = mfrl.pontryagin(model, model.starts[0], tol=tol)
+        proof = mfrl.bound(model, plan.policy, model.starts[0])
+        assert proof.lower <= best <= plan.cost
+        return best + proof.gap
+
+    sides = {"mfrl": ours, "HiGHS, simplex": lambda _: planning.kinked_taxis(model, demand, "highs-ds")}
+    sides["HiGHS, interior point"] = lambda _: planning.kinked_taxis(model, demand, "highs-ipm")
+    for who, solve in sides.items():
+        note(
+            f"Plan and prove {name} to 0.1%",
+            who,
+            time_to_accuracy(solve, best, TOLERANCES, 1e-3),
+            ("ratio", 1),
+        )
+
+
+def test_solve_stops_once_it_has_a_proof(note):
+    for who, model in (("mfrl", fleet(5, False)), ("`age_epidemic(3)` with noise", age_epidemic(3, True))):
+        began = time.perf_counter()
+        mfrl.solve(model, seed=0)
+        note("`solve` `fleet(5)` without noise", who, time.perf_counter() - began, ("growth", 0.2))
 
 
 def test_a_plan_under_a_budget_is_ipopts(capsys):

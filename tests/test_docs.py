@@ -1,4 +1,6 @@
+import csv
 import functools
+import json
 import re
 from pathlib import Path
 
@@ -6,6 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import mfrl
+from commands import mfrl_command
 from mfrl.experiments.experiment import Experiment
 
 ROOT = Path(__file__).parents[1]
@@ -18,7 +21,9 @@ def blocks(page, language):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES[1:] if blocks(page, "python") and page.stem != "tutorial"],
+    ids=lambda page: page.name,
 )
 def test_a_pages_code_runs_and_its_own_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -34,10 +39,30 @@ def test_the_first_example_is_proven_near_the_best(monkeypatch):
         mfrl, "solve", functools.partial(mfrl.backprop, updates=400)
     )  # Its pick, but shorter.
     printed = []
-    exec(blocks(PAGES[0], "python")[0], {"print": printed.append})
+    exec(next(code for code in blocks(PAGES[0], "python") if "mfrl.bound" in code), {"print": printed.append})
     truth, few, proof = printed
     assert truth.mean < few.mean < 0
     assert 0 <= proof.gap < 0.02 * abs(truth.mean)
+
+
+@pytest.mark.heavy
+def test_the_tutorial_goes_from_a_log_to_todays_list(tmp_path, monkeypatch, quick):
+    monkeypatch.chdir(tmp_path)
+    text, names = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8"), {}
+    for code, command in re.findall(r"```python\n(.*?)```|\n    mfrl ([^\n]*)", text, re.DOTALL):
+        if "def build" in code:
+            Path("plant/my_model.py").write_text(code)
+        elif code:
+            exec(code, names)
+        else:
+            assert (result := mfrl_command(*command.split())).exit_code == 0, result.output
+    (policy,) = json.loads(Path("answer/summary.json").read_text())["data"]["policies"]
+    assert policy["high"] < policy["logged"]
+    rows = sorted(
+        csv.DictReader(Path("today-actions.csv").read_text().splitlines()),
+        key=lambda row: (row["state"], row["action"] != "run"),
+    )
+    assert [row["action"] for row in rows] == ["run"] * 188 + ["overhaul"] * 12
 
 
 def test_the_manuals_config_is_valid(tmp_path):

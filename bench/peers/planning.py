@@ -47,6 +47,30 @@ def fleet(side: int, tol: float, steps: int = 100) -> float:
     return _clarabel(cost, constraints, tol) / model.n_states
 
 
+def kinked_taxis(model: mfrl.FiniteModel, demand: np.ndarray, method: str) -> float:
+    """The linear programme in the joint laws and the fares, which neither the demand nor the cars may exceed."""
+    S, T, (states, actions) = model.n_states, model.horizon, np.nonzero(model.allowed)
+    chances, pairs = (
+        np.broadcast_to(model.transition, model.successors.shape)[states, actions],
+        np.arange(len(states)),
+    )
+    moves = sparse.coo_array(
+        (chances.ravel(), (model.successors[states, actions].ravel(), pairs.repeat(chances.shape[1])))
+    )
+    laws = sparse.kron(sparse.eye_array(T), sparse.coo_array((np.ones(len(pairs)), (states, pairs))))
+    return linprog(
+        np.r_[np.tile(0.1 * (actions > 0), T), -np.ones(T * S)],
+        sparse.hstack([-laws, sparse.eye_array(T * S)]),
+        np.zeros(T * S),
+        sparse.hstack(
+            [laws - sparse.kron(sparse.eye_array(T, k=-1), moves), sparse.coo_array((T * S, T * S))]
+        ),
+        np.r_[model.starts[0], np.zeros((T - 1) * S)],
+        np.c_[np.zeros(T * (len(pairs) + S)), np.r_[np.full(T * len(pairs), np.inf), np.tile(demand, T)]],
+        method,
+    ).fun
+
+
 def age_epidemic(groups: int, tol: float, most_isolated: float | None = None) -> float:
     """Multiple shooting, in joint laws scaled by their group's share. The overload and the forces are variables.
 

@@ -70,6 +70,13 @@ def test_a_warning_names_a_label_that_no_font_can_draw(tmp_path, capsys, monkeyp
     assert "感染者" in capsys.readouterr().err
 
 
+def test_the_categories_of_an_axis_get_fonts_too(tmp_path):
+    with matplotlib.rc_context({"font.family": "cmr10", "axes.formatter.use_mathtext": True}), report_style():
+        (ax := (figure := Figure()).subplots()).plot(["Жλ", "λЖ"], [1, 2])  # As in a sweep over names.
+        write_png(figure, tmp_path / "figure.png")
+        assert all(len(label.get_fontfamily()) > 1 for label in ax.get_xticklabels())
+
+
 def test_a_shift_jis_config_is_refused_for_its_encoding(tmp_path):
     (tmp_path / "own.toml").write_bytes(CONFIG.replace("café", "日本の表").encode("shift_jis"))
     result = mfrl_command("run", tmp_path / "own.toml", "--out", tmp_path / "out")

@@ -37,6 +37,7 @@ def test_the_step_solves_its_programme(seed):
     np.testing.assert_allclose(
         np.r_[step.joint.ravel(), step.slack.ravel()], answer[: len(places)], atol=1e-8
     )
+    np.testing.assert_allclose(step.shares, step.joint.sum(axis=2), atol=1e-8)
     np.testing.assert_allclose(step.prices.ravel(), answer[-T * K :], atol=1e-8)
 
 
@@ -83,6 +84,50 @@ def test_kinks_in_each_states_share_are_planned_and_proven(seed, loads, options)
     lower = mfrl.bound(model, plan.policy, model.starts[0]).lower
     assert 0.999 * best < lower <= best + 1e-9
     assert best - 1e-9 <= plan.cost < 1.001 * best
+
+
+def test_at_a_kink_the_tolls_make_agents_follow_the_plan():
+    """The first place pays 1 to 40% of the agents, and the other 0.5 to all."""
+
+    def cost(mu, z):
+        return np.stack([-0.4 / np.maximum(mu[:, 0], 0.4), -0.5 + 0 * mu[:, 0]], axis=1)[..., None]
+
+    model = mfrl.FiniteModel(2, 2, np.eye(2)[None], cost, discount=1, horizon=4, convex=True)
+    plan = mfrl.pontryagin(model, [0.9, 0.1], tol=1e-4)
+    assert plan.converged
+    np.testing.assert_allclose(plan.tolls[1:, 0] - plan.tolls[1:, 1], 0.5, atol=1e-3)
+    np.testing.assert_allclose(np.diff(plan.adjoint[1:]), 0, atol=1e-3)
+
+
+def contagion(force, costs, horizon, **options):
+    """The well may take care, which spares them nine tenths of the risk."""
+
+    def transition(mu, z):
+        caught = np.outer(force(mu[:, 1]), [1, 0.1])
+        return np.stack(
+            [np.stack([1 - caught, caught], axis=2), np.full((len(mu), 2, 2), [0.3, 0.7])], axis=1
+        )
+
+    return mfrl.FiniteModel(2, 2, transition, costs, discount=1, horizon=horizon, **options)
+
+
+def test_it_ends_an_outbreak_that_a_short_push_ends():
+    model = contagion(lambda ill: 0.6 * ill**2 / (ill**2 + 0.02), [[0, 1.5], [1, 1]], 30)
+    care, none = np.eye(2)[[1, 0]], np.eye(2)[[0, 0]]
+    pushes = [
+        mfrl.evaluate(model, lambda mu, t, k=k: care if t < k else none, [0.97, 0.03]).mean for k in range(9)
+    ]
+    assert mfrl.pontryagin(model, [0.97, 0.03]).cost <= min(pushes) < pushes[0] / 2
+
+
+@pytest.mark.parametrize("over", ["step", "horizon"])
+def test_the_price_of_a_limit_of_zero_is_what_a_little_room_would_save(over):
+    def plan(limit):
+        budgets = [mfrl.Budget([0, 1], [0.2, limit, 0.2, 0.2] if over == "step" else limit, over=over)]
+        model = contagion(lambda ill: 0.8 * ill, [[0, 0.05], [1, 1.05]], 4, budgets=budgets)
+        return mfrl.pontryagin(model, [0.7, 0.3], tol=1e-6)
+
+    assert plan(0).prices[1, 0] == pytest.approx((plan(0).cost - plan(1e-3).cost) / 1e-3, rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore:pontryagin did not converge")

@@ -31,6 +31,9 @@ def write_png(figure: Figure, path: Path) -> bytes:
     picture = io.BytesIO()
     figure.set_dpi(110)
     canvas: Any = FigureCanvasAgg(figure)
+    for ax in figure.axes:  # Categories' labels have no text until they are asked for.
+        ax.get_xticklabels()
+        ax.get_yticklabels()
     for text in figure.findobj(Text):
         if not text.get_text().isascii():
             own = tuple(text.get_fontfamily())

@@ -33,12 +33,17 @@ class Gradient:
     costate: Floats
 
 
-def backward(flow: Flow, derivatives: Derivatives | None, levies: Floats | None = None) -> Gradient:
+def backward(
+    flow: Flow,
+    derivatives: Derivatives | None,
+    levies: Floats | None = None,
+    externality: Floats | None = None,
+) -> Gradient:
     """The planner's gradient, with `levies` on top of the costs. Without `derivatives` it has no externality,
-    and is what a selfish agent sees."""
-    functions, terminal, externality = flow.model.functions, flow.terminal_costs, None
+    and is what a selfish agent sees. That through the costs may be given."""
+    functions, terminal = flow.model.functions, flow.terminal_costs
     costs = flow.costs if levies is None else flow.costs + levies
-    if derivatives is not None and callable(functions.cost):
+    if derivatives is not None and externality is None and callable(functions.cost):
         externality = derivatives.cost(points_of(flow)).reshape(flow.seen.shape)
     if derivatives is not None and flow.ends and callable(functions.terminal_cost):
         terminal = terminal + derivatives.terminal_cost(last_points(flow))

@@ -33,6 +33,7 @@ class Programme(NamedTuple):
 
 class Step(NamedTuple):
     joint: Floats
+    shares: Floats  # Its sums over the actions, without their rounding.
     slack: Floats
     prices: Floats  # [T, K], of the rows.
 
@@ -74,5 +75,6 @@ def step(programme: Programme) -> Step:
     pulls = (own[:, None] @ rows.reshape(steps, count, -1)).reshape(room.shape) - gradient
     pulls[:-1] -= (later[:-1, None, :size] @ onward.reshape(len(onward), size, -1)).reshape(pulls[:-1].shape)
     mean = np.einsum("tsa,tsa->ts", room, pulls) / total
-    joint = room * (pulls + (ease * (duals[:, :size] + mean) / total - mean)[..., None])
-    return Step(joint, give * (own - carried * later[:, size:] - levy), -own)
+    shares = ease * (duals[:, :size] + mean)
+    joint = room * (pulls - mean[..., None] + (shares / total)[..., None])
+    return Step(joint, shares, give * (own - carried * later[:, size:] - levy), -own)

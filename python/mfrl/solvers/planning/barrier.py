@@ -113,7 +113,7 @@ class Barrier:
             if (step := self._step(flow, joint, slack, residual, weight)) is None:
                 break
             if cuts is not None:
-                cuts.follow(step.joint[:-1].sum(axis=2), SETTINGS.least_share)
+                cuts.follow(step.shares[:-1], SETTINGS.least_share)
             error = worth + float(np.abs(step.prices * residual).sum())
             if error < least and (caps is None or caps.excess(flow.laws[1:]).max() < BREACH / 2):
                 best, least = (
@@ -156,9 +156,11 @@ class Barrier:
         (gradient, stiffest), curvature = self._slopes(flow), np.zeros(flow.laws[:, 0].shape)
         if self._cuts is not None:
             gradient[:-1], curvature[:-1] = self._cuts.smoothed(flow, weight * self._shares[:-1])
-        zeros = np.zeros((len(residual), 1))
+        zeros, pushes = np.zeros((len(residual), 1)), joint.slope(weight)
+        # The barrier is on the kernels alone. One on the states' shares would keep an illness from dying out.
+        pushes -= np.average(pushes, 2, joint.values * self._spec.mask, keepdims=True)
         programme = newton.Programme(
-            gradient + joint.slope(weight),
+            gradient + pushes,
             joint.room,
             curvature,
             self._linearisation.onward(flow),
@@ -173,7 +175,7 @@ class Barrier:
         except np.linalg.LinAlgError:
             return None
         return (
-            newton.Step(step.joint, step.slack[:, :-1], step.prices[:, :-1])
+            step._replace(slack=step.slack[:, :-1], prices=step.prices[:, :-1])
             if np.isfinite(step.joint).all()
             else None
         )

@@ -49,7 +49,7 @@ class NotSeparable(Exception):
 
 
 class Tangents(NamedTuple):
-    """To each state's share × the cost of its first allowed action. Rounding may have moved a slope by `doubts`."""
+    """To each state's share × the cost of its first allowed action. They are lowered by their slopes' `doubts`."""
 
     shares: Floats
     values: Floats
@@ -60,8 +60,8 @@ class Tangents(NamedTuple):
         return self.values + self.slopes * (shares - self.shares)
 
     def are_under(self, other: "Tangents") -> bool:
-        leeway = (self.doubts + _NUDGE * np.abs(self.slopes - other.slopes)) * (self.shares + other.shares)
-        return bool((self.at(other.shares) <= other.values + leeway).all())
+        leeway = _NUDGE * np.abs(self.slopes - other.slopes) * (self.shares + other.shares)
+        return bool((self.at(other.shares) <= other.values + 4 * other.doubts * other.shares + leeway).all())
 
 
 class Cuts:
@@ -111,7 +111,8 @@ class Cuts:
             raise NotSeparable
         spans = nudged / law - 1
         slopes = near + (near - own) / spans
-        return Tangents(law, law * own, slopes, _ROUNDING * (sizes + np.abs(slopes)) / np.abs(spans))
+        doubts = _ROUNDING * (sizes + np.abs(slopes)) / np.abs(spans)
+        return Tangents(law, law * (own - 2 * doubts), slopes - doubts, doubts)
 
     def smoothed(self, flow: Flow, barrier: Floats) -> tuple[Floats, Floats]:
         """The weighted gradient [T, S, A] and curvature [T, S] under a `barrier` [T, 1], with the flow's tangents."""
@@ -119,7 +120,8 @@ class Cuts:
         self._barrier, new = barrier / weights, self._tangents(laws, flow)
         if not (new.are_under(self._kept) and self._kept.are_under(new)):
             raise NotSeparable
-        self._replace(new, new.at(laws) - self._kept.at(laws).max(axis=0) > 0.1 * self._barrier)
+        gains = new.at(laws) - self._kept.at(laws).max(axis=0)
+        self._replace(new, gains > 0.1 * self._barrier + 2 * new.doubts * laws)
         gaps, least = (values := self._kept.at(laws)).max(axis=0) - values, self._barrier
         for _ in range(4):  # Newton's method, for Σ barrier / slack = 1.
             parts = self._barrier / (gaps + least)
@@ -137,7 +139,7 @@ class Cuts:
     def _replace(self, new: Tangents, is_wanted: Bools) -> None:
         """A tangent that has a twin goes first, and else that of least weight."""
         kept, order = self._kept, np.arange(_COUNT)[:, None, None]
-        is_twin = np.abs(kept.slopes[:, None] - kept.slopes) <= kept.doubts[:, None] + kept.doubts
+        is_twin = np.abs(kept.slopes[:, None] - kept.slopes) <= 2 * (kept.doubts[:, None] + kept.doubts)
         worth = self._weights * ~(is_twin & (order[:, None] > order)).any(axis=1)
         is_out = is_wanted & (order == worth.argmin(axis=0))
         self._kept = Tangents(*(np.where(is_out, *pair) for pair in zip(new, kept, strict=True)))
@@ -149,10 +151,10 @@ class Cuts:
         self._weights = np.maximum(self._aims, least_share * self._weights)
 
     def slopes(self) -> Floats:
-        """[T, 1, S, A], lowered by what rounding or a secant across a kink may have added."""
+        """[T, 1, S, A], lowered by what a secant across a kink may have added."""
         kept, weights = self._kept, self._aims.clip(0) / self._aims.clip(0).sum(axis=0)
         heights = kept.at(np.zeros(1)) - kept.shares * (
             kept.doubts + _NUDGE / 4 * np.ptp(kept.slopes, axis=0)
         )
-        slopes, heights = ((weights * each).sum(axis=0) for each in (kept.slopes - kept.doubts, heights))
+        slopes, heights = ((weights * each).sum(axis=0) for each in (kept.slopes, heights))
         return np.asarray((slopes + heights.sum(axis=1, keepdims=True))[..., None] + self._extra)[:, None]

@@ -93,6 +93,7 @@ class Plan:
         derivatives: None for selfish agents, who ignore their externality.
         excess, prices: [T, B, K], by how much each of the problem's `limits` is exceeded, and its shadow price.
         penalty: the Lagrangian's terms, which `cost` includes.
+        slopes: the marginal costs, where differences cannot give them, as at a kink.
     """
 
     problem: ControlProblem
@@ -101,6 +102,7 @@ class Plan:
     excess: Floats = field(default_factory=lambda: np.zeros(0))
     prices: Floats = field(default_factory=lambda: np.zeros(0))
     penalty: float = 0.0
+    slopes: Floats | None = None
 
     @staticmethod
     def of(
@@ -147,7 +149,14 @@ class Plan:
         flow = self.flow
         if self.problem.model.spec.caps is not None:
             flow = replace(flow, terminal_costs=flow.terminal_costs + self.terminal_levies)
-        return backward(flow, self.derivatives, self.levies)
+        if self.slopes is None:
+            return backward(flow, self.derivatives, self.levies)
+        added = np.where(flow.model.spec.mask, self.slopes - flow.costs, -np.inf).max(axis=3, keepdims=True)
+        added -= (self.masses[..., None] * added).sum(axis=2, keepdims=True)
+        externality = (
+            np.broadcast_to(added, flow.costs.shape) if flow.model.functions.joint else added[..., 0]
+        )
+        return backward(flow, self.derivatives, self.levies, externality.copy())
 
     @property
     def slope(self) -> Slope:

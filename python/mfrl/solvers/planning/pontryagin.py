@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl._core import native
+from mfrl.problems.constraints.budgets import Budgets
 from mfrl.problems.constraints.caps import BREACH, Caps
 from mfrl.problems.dynamics.interface import mean_field_of
 from mfrl.problems.statement.finite import FiniteModel
@@ -20,6 +23,8 @@ from mfrl.support.checks import Floats, as_count, as_number
 from mfrl.support.laws import as_law
 from mfrl.support.notes import warn
 from mfrl.support.progress import warn_if_long
+
+_NO_ROOM = 1e-7
 
 
 @with_notes
@@ -71,8 +76,8 @@ def pontryagin(
     plan, record, is_exact = search.finish(), search.record, False
     if (caps := dynamics.spec.caps) is not None and not history.stopped:
         _require_kept(caps, plan.flow.laws[1 : steps + 1, 0])
-    if record.optimal and np.isfinite(record.lower):  # Its barrier has served each step in its own money.
-        is_exact = True
+    if search.is_proven:  # Its barrier has served each step in its own money.
+        plan, is_exact = replace(plan, slopes=search.slopes), bool(record.optimal)
     elif record.optimal:
         plan, is_exact = made_exact(search, plan, steps)
         if not is_exact:
@@ -91,7 +96,7 @@ def pontryagin(
         is_exact,
         dynamics.spec,
         _tolls(plan)[:steps],
-        none if budgets is None else limits.step_prices(plan.prices)[:steps, 0] / budgets.scales,
+        none if budgets is None else _least_prices(plan, budgets)[:steps] / budgets.scales,
         none if caps is None else dynamics.discount * plan.prices[:steps, 0, limits.is_cap] / caps.scales,
         history=history.arrays(),
     )
@@ -106,6 +111,29 @@ def _require_kept(caps: Caps, laws: Floats) -> None:
             f"no plan was found that keeps the cap {caps.names[cap]!r}: in the nearest, it is {load:.6g} after step "
             f"{step}, over the limit {caps.given[cap].limit:g}. Raise that limit; or if it is near, iterations"
         )
+
+
+def _least_prices(plan: Plan, budgets: Budgets) -> Floats:
+    """[T, budgets]. Any high price keeps a limit that leaves no room. What room would save is the least of those."""
+    limits, spec = plan.problem.limits, plan.flow.model.spec
+    prices, costs = limits.step_prices(plan.prices)[:, 0].copy(), plan.pooled(plan.gradient.hamiltonian)[:, 0]
+    for j, usage in enumerate(budgets.usage):
+        least = usage[spec.mask].min()
+        room = np.resize(budgets.limits[:, j], len(prices)) - least * (
+            len(prices) if budgets.is_stock[j] else 1
+        )
+        if budgets.exact[j] or not (is_shut := room < _NO_ROOM).any():
+            continue
+        more, allowed = plan.pooled(usage - least + 0 * plan.kernels)[:, 0], spec.mask[spec.leaders]
+        saving = np.where(allowed & (more == 0), costs, np.inf).min(axis=2, keepdims=True) - costs
+        is_open = allowed & (more > 0) & (plan.by_group(plan.masses)[:, 0, :, None] > _NO_ROOM)
+        found = (prices[:, j] + np.where(is_open, saving / (more + ~is_open), -np.inf).max(axis=(1, 2))).clip(
+            0
+        )
+        if budgets.is_stock[j]:
+            found = (found * plan.weights[:, 0]).max() / (plan.weights[:, 0] + 1e-300)
+        prices[is_shut, j] = np.minimum(found, prices[:, j])[is_shut]
+    return prices
 
 
 def _tolls(plan: Plan) -> Floats:

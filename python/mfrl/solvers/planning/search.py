@@ -14,12 +14,13 @@ search goes on from there.
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from mfrl.solvers.core.derivative import Derivatives
-from mfrl.solvers.core.flow import Flow
+from mfrl.solvers.core.flow import Flow, forward
+from mfrl.solvers.core.scenario import Scenario
 from mfrl.solvers.loop import History, Run, checkpointing
 from mfrl.solvers.optimisers import adam
 from mfrl.solvers.optimisers.descent import Descent
@@ -41,7 +42,10 @@ class Settings:
     round_entries: float = 2e7  # and between those, as many as have this many entries of kernels, about 3 s.
     patience: float = 1.5e7  # Entries for each of the rounds, past which one that saves nothing is the last.
     responses: int = 4
-    barrier_plans: int = 5  # Each nearer than the last, before a descent takes over.
+    barrier_plans: int = 6  # Each nearer than the last, before a descent takes over.
+    nearly: float = (
+        10  # Times the goal. A descent would not improve a plan with kinks that is proven so near.
+    )
     inside: float = 0.01  # The share of agents who act at random where a barrier starts.
     kink_gap: float = 0.02  # On a smooth cost, the gap is far under this share after a few rounds.
     annealing_rounds: int = 6
@@ -49,6 +53,8 @@ class Settings:
     excuse: float = 1e-4
     unevenness: float = 0.02  # Of the first guess's logits.
     tie: float = 1e-8
+    pushed_actions: int = 6
+    push_lengths: int = 6
     perturbation: float = 0.3  # The share of agents who take a random action.
 
 
@@ -74,6 +80,7 @@ class _Record:
     gain: float = 0  # Of the last round.
     idle: float = 0  # Rounds in a row that have gained nothing.
     symmetric: float = False
+    tried_newton: float = False
     annealed: float = 0
     annealing_length: float = 0
     beats: float = 0
@@ -155,10 +162,17 @@ class Search(Run):
             self.drive("planning", self.rounds, History(None), False, rows=self.rounds)
         return self.finish()
 
+    @property
+    def is_proven(self) -> bool:
+        """Whether the tangents at kinks put the best plan near the goal, or within it."""
+        return (
+            self.slopes is not None and self.record.cost - self.record.lower < SETTINGS.nearly * self.goal()
+        )
+
     def prospect(self) -> str:
         """In words, for a search that has not converged. At a kink the slope promises savings that are not there."""
         record = self.record
-        if np.isfinite(record.lower):
+        if self.is_proven:
             return f"None saves more than {record.cost - record.lower:.2g} of the cost {record.cost:.6g}"
         gain = f"Its last round saved {max(record.gain, 0):.2g} of the cost {record.cost:.6g}"
         gain = gain if np.isfinite(record.gain) else f"Its cost is {record.cost:.6g}"
@@ -205,12 +219,10 @@ class Search(Run):
     def _try_newton(self, flow: Flow) -> bool:
         """From a flow that takes every action. Returns whether it has found a plan, which the descent then holds."""
         problem, record, found = self.problem, self.record, None
-        # A barrier forgets its start, and a chosen guess is meant to find a local optimum of its own.
-        if np.any(self._guess) and not self._is_convex:
+        if not suits(problem, at_kink=not flow.moves_follow_law):
             return False
-        if not (
-            suits(problem, at_kink=not flow.moves_follow_law) and (flow.moves_follow_law or has_kinks(flow))
-        ):
+        # A barrier forgets its start, and a chosen guess is meant to find a local optimum of its own.
+        if np.any(self._guess) if flow.moves_follow_law else not (self._is_convex and has_kinks(flow)):
             return False
         if (
             flow.kernels[..., problem.model.spec.mask].min() < SETTINGS.inside**2
@@ -220,6 +232,7 @@ class Search(Run):
                 flow
             ) + SETTINGS.inside * problem.model.spec.uniform_kernel
             flow = self._plan(mixed).flow
+        record.tried_newton = True
         with suppress(NotSeparable):
             barrier = Barrier(problem, self._derivatives, None if flow.moves_follow_law else Cuts(flow))
             plans = barrier.plans(flow, self._goal_at, lambda kernels: self._plan(kernels).flow)
@@ -228,10 +241,8 @@ class Search(Run):
                 if self._keep():
                     record.finished = not self._escape()
                     break
-            else:  # At a kink a descent would get no nearer.
-                record.finished = record.cost - record.lower < SETTINGS.kink_gap * self._scale(
-                    flow, record.cost
-                )
+            else:
+                record.finished = self.is_proven
         if found is not None and not record.finished:
             self._go_on(found)
         return found is not None
@@ -268,13 +279,34 @@ class Search(Run):
             return False
         plan, spec, share = self.descent.point, self.problem.model.spec, SETTINGS.perturbation
         other = softmax(np.where(spec.mask, 2 * (self._random + self._random[0])[spec.groups], -np.inf))
-        for found in self._responses(self._plan((1 - share) * plan.kernels + share * other)):
+        rivals = self._responses(self._plan((1 - share) * plan.kernels + share * other))
+        for found in itertools.chain(rivals, self._pushed(plan)):
             if found.cost < min(plan.cost, self.record.cost) - self.goal():
                 self.descent.hold(self._logits(found.kernels))
                 self._keep()
                 self.descent.start(softened(np.exp(self.descent.logits)))
                 return True
         return False
+
+    def _pushed(self, plan: Plan) -> Iterator[Plan]:
+        """The best of some plans that begin with one action for all, as one that ends an outbreak at once may.
+
+        They run as one batch, which costs hardly more than one plan.
+        """
+        problem, spec, steps = self.problem, self.problem.model.spec, len(plan.kernels)
+        is_plain = self.lagrangian is None and problem.scenario.z is None and suits(problem, at_kink=False)
+        if not (is_plain and plan.flow.moves_follow_law):
+            return
+        actions = np.eye(len(spec.actions), dtype=bool)[: SETTINGS.pushed_actions, None] & spec.mask
+        lengths = np.unique(np.geomspace(1, steps, SETTINGS.push_lengths).round())
+        is_early = np.arange(steps)[:, None, None, None, None] < lengths[:, None, None, None]
+        kernels = np.where(is_early & actions.any(axis=2, keepdims=True), actions, plan.kernels[:, None])
+        kernels = kernels.reshape(steps, -1, *spec.kernel_shape)
+        paths = replace(Scenario.known(problem.model, steps, np.empty(kernels.shape[:2])), z=None)
+        flow = forward(problem.model, kernels, problem.start, paths)
+        costs = (paths.weights * flow.stage_costs).sum(axis=0)
+        if costs.min() < plan.cost:
+            yield self._plan(kernels[:, [costs.argmin()]].copy())
 
     def _descend(self, done: int, end: int) -> None:
         descent, record = self.descent, self.record
@@ -296,9 +328,11 @@ class Search(Run):
             and least_gap > SETTINGS.kink_gap * self._scale(descent.point.flow, descent.point.cost)
             and (has_ended or done >= 2)
         )
-        if has_kink and not record.annealing_length and rounds_left and record.lower == -np.inf:
+        if has_kink and not record.annealing_length and rounds_left:
             flow = descent.point.flow
-            if not flow.moves_follow_law and self._try_newton(flow):  # The first flow was far from the kinks.
+            if not (record.tried_newton or flow.moves_follow_law) and self._try_newton(
+                flow
+            ):  # The first flow was far from the kinks.
                 return
             record.annealing_length = self._length * min(SETTINGS.annealing_rounds, max(1, rounds_left - 1))
             descent.start(self._first)
