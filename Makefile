@@ -10,16 +10,23 @@ LOWEST := import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['projec
 # Editable, and built with the environment's own tools, so that a rebuild compiles only what changed.
 INSTALL := PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation -Cbuild-dir=$(VENV)/build \
 	-Ccmake.define.MFRL_WERROR=$(WERROR) -Ccmake.define.MFRL_SANITIZE=$(SANITIZE) --editable
-# The two extensions are tested side by side, a core each. The tests of threads set their own number.
+# Two runs go side by side, a core each. The tests of threads set their own number.
 TEST := MFRL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(ARGS)
 
-.PHONY: demo test test-fastest test-baseline lowest referee lint format bench scaling quality wheel asan ubsan tsan sanitized clean
+.PHONY: demo test test-heavy test-light test-fastest test-baseline lowest referee lint format bench scaling quality wheel asan ubsan tsan sanitized clean
 
 demo: $(VENV)/.built
 	$(BIN)/mfrl run epidemic --progress
 
 test: $(VENV)/.extra-test
-	$(MAKE) -j2 --output-sync test-fastest test-baseline
+	$(MAKE) -j2 --output-sync test-heavy test-light
+
+# Every test runs on the fastest extension. All but the long ones run on the baseline extension too.
+test-heavy:
+	$(TEST) -m heavy
+test-light:
+	$(TEST) -m "not heavy" -p no:cacheprovider
+	MFRL_ISA=baseline $(TEST) -m "not heavy" -p no:cacheprovider
 
 test-fastest:
 	$(TEST)

@@ -144,7 +144,8 @@ def test_plan_and_proof_at_kinks(note, name):
     model, moving = fleet(8, False), np.array([0, 0.1, 0.1, 0.1, 0.1])
     demand = model.cost.keywords["demands"][0]
     demand = 0.6 * np.random.default_rng(0).dirichlet(np.ones(64)) if "uneven" in name else demand
-    model.horizon, model.discount = 48, 1
+    model.horizon = 48
+    model.discount = 1
     model.cost = lambda mu, z: moving - (np.minimum(demand, mu) / mu.clip(1e-300))[:, :, None]
     best = planning.kinked_taxis(model, demand, "highs")
 

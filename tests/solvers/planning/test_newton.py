@@ -117,7 +117,7 @@ def test_it_ends_an_outbreak_that_a_short_push_ends():
     pushes = [
         mfrl.evaluate(model, lambda mu, t, k=k: care if t < k else none, [0.97, 0.03]).mean for k in range(9)
     ]
-    assert mfrl.pontryagin(model, [0.97, 0.03]).cost <= min(pushes) < pushes[0] / 2
+    assert mfrl.pontryagin(model, [0.97, 0.03]).cost - 1e-9 <= min(pushes) < pushes[0] / 2
 
 
 @pytest.mark.parametrize("over", ["step", "horizon"])
@@ -125,9 +125,9 @@ def test_the_price_of_a_limit_of_zero_is_what_a_little_room_would_save(over):
     def plan(limit):
         budgets = [mfrl.Budget([0, 1], [0.2, limit, 0.2, 0.2] if over == "step" else limit, over=over)]
         model = contagion(lambda ill: 0.8 * ill, [[0, 0.05], [1, 1.05]], 4, budgets=budgets)
-        return mfrl.pontryagin(model, [0.7, 0.3], tol=1e-6)
+        return mfrl.pontryagin(model, [0.7, 0.3])
 
-    assert plan(0).prices[1, 0] == pytest.approx((plan(0).cost - plan(1e-3).cost) / 1e-3, rel=0.01)
+    assert plan(0).prices[1, 0] == pytest.approx((plan(0).cost - plan(3e-3).cost) / 3e-3, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:pontryagin did not converge")

@@ -43,7 +43,9 @@ def write_report(
     problem = experiment.problem
     (folder / "figures").mkdir(exist_ok=True)
     with report_style():
-        figures = [shown(*each) for each in draw_figures(FinishedRun(experiment, solutions, summary))]
+        figures = {
+            each[0]: shown(*each) for each in draw_figures(FinishedRun(experiment, solutions, summary))
+        }
         counts = shown("data", *pair_counts(problem)) if isinstance(problem, FittedModel) else None
     pages = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -69,7 +71,8 @@ def write_report(
         games=game_listing(summary),
         remarks=remarks_of(summary),
         warnings=warnings_of(summary),
-        figures=figures,
+        learning=figures.pop("learning", None),
+        figures=[*figures.values()],
         config_text=_shortened(config_text(experiment, "")),
         version=version("mfrl"),
     )

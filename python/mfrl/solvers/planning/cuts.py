@@ -153,8 +153,6 @@ class Cuts:
     def slopes(self) -> Floats:
         """[T, 1, S, A], lowered by what a secant across a kink may have added."""
         kept, weights = self._kept, self._aims.clip(0) / self._aims.clip(0).sum(axis=0)
-        heights = kept.at(np.zeros(1)) - kept.shares * (
-            kept.doubts + _NUDGE / 4 * np.ptp(kept.slopes, axis=0)
-        )
+        heights = kept.at(np.zeros(1)) - kept.shares * _NUDGE / 4 * np.ptp(kept.slopes, axis=0)
         slopes, heights = ((weights * each).sum(axis=0) for each in (kept.slopes, heights))
         return np.asarray((slopes + heights.sum(axis=1, keepdims=True))[..., None] + self._extra)[:, None]

@@ -132,7 +132,7 @@ def _least_prices(plan: Plan, budgets: Budgets) -> Floats:
         )
         if budgets.is_stock[j]:
             found = (found * plan.weights[:, 0]).max() / (plan.weights[:, 0] + 1e-300)
-        prices[is_shut, j] = np.minimum(found, prices[:, j])[is_shut]
+        prices[is_shut, j] = found[is_shut]
     return prices
 
 

@@ -50,6 +50,12 @@ def costs(run: FinishedRun) -> Drawn:
         heights = np.array([cost for _, pairs in series for cost, _ in pairs], float)
         if 0 < 20 * np.nanmin(heights, initial=np.inf) < np.nanmax(heights, initial=0):
             ax.set_yscale("log")  # One dear policy would flatten all the others.
+        elif np.ptp(ends := ax.get_ylim()) < (
+            least := 0.002 * np.abs(ends).max()
+        ):  # Rounding is no difference.
+            ax.set_ylim(np.mean(ends) - least / 2, np.mean(ends) + least / 2)
+        if ax.get_yscale() == "linear":
+            ax.ticklabel_format(axis="y", useOffset=False)
         ax.set_xlim(-0.5, len(places) - 0.5)
         ax.set_xticks(
             places,
