@@ -18,6 +18,8 @@ class CouplingPass {
   static constexpr Index kShared = Coupling::kShared, kFeatures = Coupling::kFeatures,
                          kUnits = Coupling::kUnits, kInputs = Coupling::kInputs;
 
+  static_assert(kInputs % 3 == 0);
+
   CouplingPass(const Coupling& net, const CouplingInputs& given)
       : net_(net), given_(given), n_(net.actions * net.width), crowds_(2 * net.all_states) {
     std::vector<bool> is_seen(net.all_states);
@@ -64,11 +66,9 @@ class CouplingPass {
       const double* crowd = &crowds_[2 * net_.targets[l * n_ + i]];
       chances[i] = bias[i] + pull[i] * crowd[0] + pull[n_ + i] * crowd[1];
     }
-    for (Index i = 0; i < n_; ++i) {
-      double sum = chances[i];
-#pragma GCC unroll 32
-      for (Index f = 0; f < kInputs; ++f) sum += inputs_[f] * output[f * n_ + i];
-      chances[i] = sum;
+    for (Index f = 0; f < kInputs; f += 3) {
+      const double *row = output + f * n_, x = inputs_[f], y = inputs_[f + 1], z = inputs_[f + 2];
+      for (Index i = 0; i < n_; ++i) chances[i] += x * row[i] + y * row[n_ + i] + z * row[2 * n_ + i];
     }
     subtract_row_maxima(chances, n_, net_.width);
     for (Index i = 0; i < n_; ++i) chances[i] = exp_of_negative(chances[i]);
@@ -95,9 +95,8 @@ class CouplingPass {
 #pragma GCC unroll 32
       for (Index f = 0; f < kInputs; ++f) back[f] += slopes[i] * output[f * n_ + i];
     }
-    for (Index i = 0; i < n_; ++i) {
-#pragma GCC unroll 32
-      for (Index f = 0; f < kInputs; ++f) of_output[f * n_ + i] += inputs_[f] * slopes[i];
+    for (Index f = 0; f < kInputs; ++f) {
+      for (Index i = 0; i < n_; ++i) of_output[f * n_ + i] += inputs_[f] * slopes[i];
     }
     const double* hidden = net_.layers.hidden + l * (kFeatures + 1) * kUnits;
     double* __restrict of_hidden = of.hidden + l * (kFeatures + 1) * kUnits, *units = back.data() + kFeatures;

@@ -124,6 +124,26 @@ def test_it_warns_where_the_world_is_not_what_a_fit_can_be():
         mfrl.learn(machines(), Workshop(), episodes=1, seed=0)
 
 
+def test_it_warns_of_a_future_that_no_episode_has_seen():
+    """A line of states, with the cheapest at its far end."""
+    onward = 0.9 * np.eye(9) + 0.1 * np.eye(9)[[*range(1, 9), 8]]
+    model = mfrl.FiniteModel(9, 1, onward[:, None], 1 - np.eye(9)[:, 8:], discount=0.99, starts=np.eye(9)[0])
+    with pytest.warns(UserWarning) as heard:
+        mfrl.learn(model, model.population(100), episodes=3, horizon=5, seed=0)
+    for words in ("rests on a guess", "no episode reached the state '8'"):
+        assert any(words in str(each.message) for each in heard)
+
+
+@pytest.mark.filterwarnings("ignore:on the fit")
+def test_the_trials_of_another_policy_say_nothing_of_this_one(tmp_path):
+    options = {"episodes": 5, "horizon": 12, "seed": 0, "checkpoint": tmp_path / "pilot.npz"}
+    for _ in range(2):
+        assert mfrl.learn(machines(), Workshop(), **options).history["exploring"][-1] == 0
+    with pytest.warns(UserWarning, match="no episode has tried"):
+        later = mfrl.learn(machines(budgets=[mfrl.Budget([0, 1], 0.02)]), Workshop(), **options)
+    assert later.history["exploring"].all()
+
+
 def test_a_cap_that_the_world_breaks_is_named():
     model = machines(
         horizon=5, caps=[mfrl.Cap([0, 1, 1, 1], 0.05, name="worn")], allowed=[[1, 0]] + [[1, 1]] * 3

@@ -235,7 +235,7 @@ def test_a_coupled_fit_keeps_constant_chances_that_do_as_well():
 def test_the_gradient_of_the_network():
     rng = np.random.default_rng(0)
     laws, regimes = rng.dirichlet(np.ones(6), 5), rng.integers(2, size=5)
-    successors, states = rng.integers(3, size=(3, 2, 2)), np.array([0, 2])
+    successors, states = rng.integers(3, size=(2, 2, 2)), np.array([0, 2])
     network = Network(laws[0].reshape(3, 2), successors, 2, states, np.array([[0, 0, 1]]))
     (point, way), moves = (
         0.5 * rng.standard_normal((2, network.size)),

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfrl.policies.actor import Actor, Situation
 from mfrl.problems.constraints.caps import BREACH
 from mfrl.problems.dynamics.derived import without_shocks
 from mfrl.problems.dynamics.interface import ModelDynamics
+from mfrl.problems.spec import Spec
 from mfrl.records.reading.counts import Counts, Tally
 from mfrl.support.checks import Floats, Ints
 
@@ -51,6 +53,18 @@ class Episode:
     def first_law(self, size: int) -> Floats:
         _, states, _, _, counts = self.moves[:, self.moves[0] == 0]
         return np.bincount(states, counts, size) / self.n_agents
+
+    def has_followed(self, actor: Actor, spec: Spec) -> bool:
+        """Whether each action was taken in each state as often as the actor asks, but for chance and rounding."""
+        joint, asked = self.joint_laws(spec.kernel_shape), []
+        spent, rng = np.zeros((1, spec.n_stocks)) if spec.n_stocks else None, np.random.default_rng(0)
+        for t, nu in enumerate(joint[:, None]):
+            now = Situation(nu.sum(axis=2), np.array([t]), self.regimes[[t]], None, spent)
+            asked.append((now.laws[..., None] * actor.act(now, rng))[0])
+            spent = spec.spent_after(spent, nu)
+        excess, expected = (self.n_agents * np.sum(each, axis=0) for each in (joint - asked, asked))
+        rounding = len(joint) * (spec.budgets is not None)
+        return bool((np.abs(excess) <= _SIGMAS * np.sqrt(expected + 1) + 1e-3 * expected + rounding).all())
 
     def outcome(self, stated: ModelDynamics) -> Outcome:
         """By the user's own cost. An i.i.d. shock is not seen, so it is the mean over those."""

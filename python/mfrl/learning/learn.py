@@ -19,9 +19,11 @@ import numpy as np
 
 from mfrl.learning.acting import exploring, forecast, run_episode
 from mfrl.learning.checkpoint import EpisodeFile, Record, packed, unpacked
+from mfrl.learning.doubts import warn_of_guesses, warn_of_trials
 from mfrl.learning.episodes import Episode, Experience, Forecast, Outcome
 from mfrl.learning.worlds import World, world_of
 from mfrl.policies.actor import as_actor
+from mfrl.policies.base import Policy
 from mfrl.problems.dynamics.flows import Agents
 from mfrl.problems.dynamics.interface import mean_field_of
 from mfrl.problems.statement.base import changed
@@ -42,7 +44,6 @@ from mfrl.support.seeds import Seed, draw_key, stream
 _FIRST_ROUND = 3  # Episodes. Each later round about doubles them.
 _ROUGH, _FINAL = 0.15, 0.8  # Of the work of `solve`. Exploration blurs the earlier policies anyway.
 _LOOKAHEADS, _LENGTHS = 5, (20, 200)  # An episode's default length.
-_SIGMAS, _MUCH = 4, 0.05  # A forecast fails by more than chance, and than that share of the spread of costs.
 
 
 @with_notes
@@ -102,7 +103,9 @@ def _keeping(path: str | os.PathLike[str] | None) -> Iterator[Checkpoints]:
     except BaseException as error:
         if file.count:
             is_temporary = False
-            advice = f"{file.count:,} finished episode(s) are kept; go on with checkpoint={str(file.path)!r}"
+            advice = (
+                f"{file.count:,} finished episode(s) are kept, for a call with checkpoint={str(file.path)!r}"
+            )
             if isinstance(error, WorldError):
                 error.args = (f"{str(error).rstrip('.')}. {advice}",)
             else:
@@ -158,8 +161,12 @@ class Learner:
         for note in solved.notes:
             warn(f"on the fit, {note}")
         fitted = self._fitted(len(self._records))
-        self._warn_of_trials(seen)
-        return LearnedSolution(solved, fitted, agent_steps, history=history.arrays(), method=solved.method)
+        trials, columns = self._trials(seen, solved.policy), history.arrays()
+        columns["exploring"] = 1.0 - np.isin(columns["iteration"] - 1, trials)
+        warn_of_trials([self._outcomes[i] for i in trials], [self._records[i].forecast for i in trials])
+        joint = self._records[-1].episode.joint_laws(spec.kernel_shape).mean(axis=0)
+        warn_of_guesses(fitted, solved.policy, joint, self._key)
+        return LearnedSolution(solved, fitted, agent_steps, history=columns, method=solved.method)
 
     def _add(self, record: Record) -> None:
         """A forecast under another cost says nothing of this one."""
@@ -208,28 +215,15 @@ class Learner:
             self._latest = seen, fitted, replace(solved, notes=tuple(notes), candidates={}, history={})
         return self._latest[1:]
 
-    def _warn_of_trials(self, first: int) -> None:
-        """The episodes from `first` on are those of the returned policy."""
-        trials, (means, stds) = (
-            self._outcomes[first:],
-            np.reshape([each.forecast for each in self._records[first:]], (-1, 2)).T,
-        )
-        if not trials or np.isnan(means).any():
-            warn("no episode has tried this policy against the fit's forecast; run more episodes to check it")
-            return
-        real, spread = np.mean([each[:2] for each in trials], axis=0)
-        chance = _SIGMAS * np.linalg.norm(stds) / len(trials)
-        if abs(real - means.mean()) > max(chance, _MUCH * spread) + 1e-9 * abs(real):
-            warn(
-                f"the fit and the world still disagree: the last {len(trials)} episode(s) cost {real:.4g}, and the "
-                f"fit predicted {means.mean():.4g}. Trust the real cost; a better policy may exist. Run more "
-                "episodes, or put into the state what else the moves depend on"
-            )
-        for name in sorted({name for each in trials for name in each.broken_caps}):
-            count = sum(name in each.broken_caps for each in trials)
-            warn(
-                f"the policy exceeded the cap {name!r} in {count} of the {len(trials)} episode(s) that tried it"
-            )
+    def _trials(self, first: int, policy: Policy) -> list[int]:
+        """The episodes that ran this policy. Those of a checkpoint may have run that of another cost or budget."""
+        spec, records = self._stated.spec, self._records
+        return [
+            number
+            for number in range(first, len(records))
+            if math.isfinite(records[number].forecast.mean)
+            and records[number].episode.has_followed(as_actor(policy, spec, 0), spec)
+        ]
 
 
 def _require_possible(model: FiniteModel, episode: Episode) -> None:
@@ -241,5 +235,5 @@ def _require_possible(model: FiniteModel, episode: Episode) -> None:
         at = is_wrong.argmax()
         raise WorldError(
             f"an agent went from {names[states[at]]!r} to {names[targets[at]]!r} under "
-            f"{model.actions[actions[at]]!r}, which the model's successors= or allowed= rule out"
+            f"{model.actions[actions[at]]!r}, which the model's successors= or allowed= rule out; widen them"
         )

@@ -81,7 +81,8 @@ class Simulation(World):
             found = f"shape {states.shape}" if states.ndim else type(result).__name__
             raise ValueError(
                 f"world.{method} returned {found}, and must return each agent's state, of shape ({count or 'N'},)"
-                + ". Agents cannot join or leave; give those who are away a state of their own" * bool(count)
+                + ". Agents cannot join or leave; give those who are away a state of their own"
+                * bool(count and states.ndim == 1)
             )
         indices = states.astype(np.int64) if states.dtype == bool else states
         return as_indices(f"a state's index from world.{method}", indices, len(self._spec.states))

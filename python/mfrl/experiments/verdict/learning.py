@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from mfrl.experiments.verdict.row import Solutions
 from mfrl.records.learned import LearnedSolution
 
@@ -13,7 +11,7 @@ def judge_learning(solutions: Solutions) -> list[dict[str, Any]]:
     for label, (found, *_) in solutions.items():
         if isinstance(found, LearnedSolution):
             history = found.history
-            is_trial = (history["exploring"] == 0) & np.isfinite(history["predicted_cost"])
+            is_trial = history["exploring"] == 0
             row = {"solver": label, "episodes": len(is_trial), "agent_steps": found.agent_steps}
             row["trials"] = int(is_trial.sum())
             for name in ("cost", "predicted_cost"):

@@ -12,7 +12,8 @@ from mfrl.support.memory import require_memory
 
 _UPDATES, _RATE = 1000, 0.03
 _PAIRS = 2  # Of first guesses, of which the best goes on.
-_BATCH, _WORK = 128, 3e8  # Moments in an update; and the most logits in a training, of about 30 ns each.
+_BATCHES, _LOGITS = (8, 128), 5e4  # An update has so many moments, and between those by their logits.
+_PARAMETERS = 5e4  # A larger network gets fewer updates.
 _STRETCHES = 25  # Of the log's moments. Every fifth is held out, to judge the network.
 
 
@@ -53,11 +54,10 @@ class Coupling:
     ) -> "Coupling":
         """By Adam, towards the posterior's mode. `centre` is the prior's, and `share` scales the updates."""
         parameters, count = self.parameters.copy(), len(lesson.laws)
-        batches = np.array_split(rng.permutation(count), -(-count // _BATCH))
-        parts, mean, square = [*map(lesson.only, batches)], 0 * parameters, 0 * parameters
-        updates = int(
-            share * np.clip(_WORK / (parts[0].moves.size + len(parameters)), _UPDATES / 5, _UPDATES)
-        )
+        batch = int(np.clip(_LOGITS / lesson.moves[0].size, *_BATCHES))
+        parts = [lesson.only(each) for each in np.array_split(rng.permutation(count), -(-count // batch))]
+        mean, square = 0 * parameters, 0 * parameters
+        updates = int(share * _UPDATES * np.clip(_PARAMETERS / len(parameters), 0.2, 1))
         for update in range(1, updates + 1):
             part = parts[update % len(parts)]
             gradient = self.network.gradient(parameters, constant, part.laws, part.regimes, part.moves)
@@ -99,7 +99,9 @@ def fit_coupling(
     lesson = replace(lesson, moves=lesson.moves[:, states])
     taught, held = lesson.only(np.flatnonzero(~is_held)), lesson.only(np.flatnonzero(is_held))
     centre = lesson.laws.mean(axis=0).reshape(len(successors), -1)
-    network = Network(centre, successors, len(constant), states, levels)
+    # Each state whose crowding a move feels is one more feature to plan with, so only moves that were made feel any.
+    targets = np.where(lesson.moves.any(axis=0), successors[states], states[:, None, None])
+    network = Network(centre, targets, len(constant), states, levels)
     narrow, guesses = (
         network.narrow_part(),
         [each for _ in range(_PAIRS) for each in network.first_guesses(rng)],

@@ -29,7 +29,7 @@ class Layers(NamedTuple):
 
 
 class Network:
-    """For the `states` whose moves follow the law. `centre` [S, A or 1] is a usual law,
+    """For the `states` whose moves, to `targets` [L, A, K], follow the law. `centre` [S, A or 1] is a usual law,
     and `levels` [axes, S] are the states' places on the model's axes.
 
     The layers are a linear map of parameters with a standard normal prior. Each weight is the sum of a part of its
@@ -39,15 +39,15 @@ class Network:
     def __init__(
         self,
         centre: Floats,
-        successors: Ints,
+        targets: Ints,
         n_regimes: int,
         states: Ints,
         levels: Ints,
     ) -> None:
         from scipy.sparse import block_diag
 
-        self.centre, self.states, self.targets = centre, states, successors[states]
-        (size, n_actions, width), count = successors.shape, len(states)
+        self.centre, self.states, self.targets = centre, states, targets
+        size, (count, n_actions, width) = len(centre), targets.shape
         load, source, action = np.indices((_SHARED_LOADS + count, *centre.shape))
         kind, owner = np.minimum(load, _SHARED_LOADS), np.r_[np.zeros(_SHARED_LOADS, np.int64), states][load]
         offset = np.where(load >= _SHARED_LOADS, source - owner, size + source + size * load) + size

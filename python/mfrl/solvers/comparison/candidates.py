@@ -42,6 +42,7 @@ from mfrl.support.notes import noting
 from mfrl.support.seeds import draw_key, stream
 
 _PLANNING_SECONDS, _MOST_GUESSES, _MOST_SEQUELS = 8.0, 8, 6
+_LONGEST_PLAN = 3  # Times those seconds, where not even one plan fits into them.
 _PATIENT = 0.9999
 _STILL_FALLING = 0.01  # Of the spread in a training's last quarter, or of a table's saving in its last step.
 
@@ -193,6 +194,11 @@ class Contest:
         affordable = max(
             1, int(self._patience * _PLANNING_SECONDS / (200 * steps * per_step * len(model.starts)))
         )
+        if model.moves_follow_law:
+            passes = (
+                _LONGEST_PLAN * self._patience * _PLANNING_SECONDS / (steps * per_step * len(model.starts))
+            )
+            effort = replace(effort, passes=max(passes, effort.rounds))
         guesses = first_guesses(
             model, constant, 1 if is_convex else min(affordable, _MOST_GUESSES), stream(self._key, 2)
         )

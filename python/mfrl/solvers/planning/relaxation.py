@@ -1,5 +1,6 @@
 """Plans and bounds that count the whole future, for the mean law in each regime."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _LITTLE, _AT_REST = 0.01, 1e-3  # Of the future's weight; and of the agents, who
 class Effort:
     tol: float = 1e-4
     rounds: int = 4
+    passes: float = math.inf  # The most in all, where each is dear.
     longest: int = 1000  # Steps, before one for all the rest.
     proves: bool = False  # Whether to find a bound, which holds if the model is convex,
     is_patient: bool = False  # and to work at it where the cost has a kink.
@@ -56,6 +58,7 @@ class Relaxed(NamedTuple):
 
 def _solved(model: ModelDynamics, problem: ControlProblem, effort: Effort, first: Floats | float) -> Relaxed:
     search = new_search(problem, effort.tol, effort.rounds, first)
+    search.length = int(min(search.length, effort.passes / effort.rounds))
     plan = search.run_quietly()
     minorant = lower_bound(search.descent, effort.is_patient, search.slopes) if effort.proves else None
     if minorant is not None and problem.scenario.rest is not None and model.objective.is_average:

@@ -107,7 +107,7 @@ class Search(Run):
         self._random = np.random.default_rng(0).uniform(-1, 1, rows)
         self._guess = first
         self._size = problem.scenario.discounts.size * problem.model.spec.mask.size
-        self._length = int(np.clip(SETTINGS.round_entries / self._size, *SETTINGS.passes))
+        self.length = int(np.clip(SETTINGS.round_entries / self._size, *SETTINGS.passes))
         self.record, self.best = _Record(), np.zeros_like(self.descent.logits)
         self._saved = np.array(astuple(self.record), float)
         self.state = self.descent.state | {"best": self.best, "record": self._saved}
@@ -141,7 +141,7 @@ class Search(Run):
         return {"cost": self.record.cost, "gap": self.record.gap}
 
     def advance(self, first: int, count: int) -> None:
-        record, end = self.record, self.descent.evaluations + self._length
+        record, end = self.record, self.descent.evaluations + self.length
         before = record.cost
         if first:
             self._forget()
@@ -319,7 +319,7 @@ class Search(Run):
                 break
             has_moved, least_gap = descent.step(), min(least_gap, descent.at.gap)
         is_optimal = is_optimal or self._keep()
-        is_spent = (done + 1) * self._length * self._size > SETTINGS.patience * self.rounds
+        is_spent = (done + 1) * self.length * self._size > SETTINGS.patience * self.rounds
         is_idle = (is_spent or least_gap > first_gap / 2) and before - descent.point.cost < self.goal()
         has_ended = is_optimal or descent.is_stuck or is_idle
         rounds_left = self.rounds - done - 1
@@ -334,7 +334,7 @@ class Search(Run):
                 flow
             ):  # The first flow was far from the kinks.
                 return
-            record.annealing_length = self._length * min(SETTINGS.annealing_rounds, max(1, rounds_left - 1))
+            record.annealing_length = self.length * min(SETTINGS.annealing_rounds, max(1, rounds_left - 1))
             descent.start(self._first)
         elif has_ended and record.beats < 2 and (beat := self._beat()) is not None:
             record.beats += 1
@@ -344,7 +344,7 @@ class Search(Run):
 
     def _anneal(self) -> None:
         descent, record, (first, last) = self.descent, self.record, SETTINGS.annealing_rates
-        for _ in range(self._length):
+        for _ in range(self.length):
             record.annealed += 1
             rate = first * (last / first) ** (record.annealed / record.annealing_length)
             adam.step(descent, rate, int(record.annealed))
