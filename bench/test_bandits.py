@@ -19,10 +19,10 @@ def buses():
 
 
 def random_bandit(seed):
-    """Dense and banded by turns. One or two fifths of the agents must be served."""
-    bandit = markovianbandit.random_restless(50, ("dense", ("ndiag", 2))[seed % 2], seed)
+    """The package's own. One or two fifths of the agents must be served."""
+    bandit = markovianbandit.random_restless(50, seed=seed)
     *moves, idle, served = bandit.get_P0P1R0R1()
-    moves, budget = np.stack(moves, axis=1), mfrl.Budget([0, 1], (0.2, 0.4)[seed // 2 % 2], exact=True)
+    moves, budget = np.stack(moves, axis=1), mfrl.Budget([0, 1], (0.2, 0.4)[seed % 2], exact=True)
     return mfrl.FiniteModel(
         50, 2, moves, 1 - np.c_[idle, served], discount="average", budgets=[budget]
     ), moves

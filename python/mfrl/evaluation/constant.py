@@ -20,6 +20,7 @@ _FINALISTS = 4
 _MOST_ROUNDS = 50
 _MOST_CUTS = 16
 _FITTING_EPISODES, _LONGEST_FITTING = 8, 50
+_CUTTING = 5  # How many times as long a step takes whose kernel must be cut back.
 _MOST_WORK = 4000  # Full batches stepped in a local search, of a few tenths of a millisecond each.
 
 
@@ -41,7 +42,7 @@ def best_constant_control(
     spec = problem.spec
     allowed, groups = spec.mask[spec.leaders], spec.groups
     n_groups, n_actions = allowed.shape
-    one_hot, work = np.eye(n_actions), 0.0
+    one_hot, work, dearness = np.eye(n_actions), 0.0, 1 if spec.budgets is None else _CUTTING
     if not (problem.horizon or searches_every_control(problem)):
         steps = math.ceil(min(steps, 4 * problem.objective.lookahead))
 
@@ -64,7 +65,7 @@ def best_constant_control(
 
     def costs_of(controls: Ints) -> Floats:
         nonlocal work
-        work += steps * (0.2 + len(controls) / problem.batch_size)
+        work += steps * (0.2 + len(controls) / problem.batch_size) * dearness
 
         def actor(part: slice) -> Actor:
             kernels = kernels_of(controls[part])

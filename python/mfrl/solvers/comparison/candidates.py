@@ -21,7 +21,7 @@ from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.comparison.counts import solve_on_counts
 from mfrl.solvers.comparison.exact import solve_exactly
 from mfrl.solvers.comparison.guesses import as_feedback, best_plan, first_guesses
-from mfrl.solvers.comparison.judge import Judge
+from mfrl.solvers.comparison.judge import CLEAR, NEAR, Judge
 from mfrl.solvers.comparison.solution import LookupSolution
 from mfrl.solvers.comparison.switch import best_switch
 from mfrl.solvers.loop import Callback, History, checkpointing
@@ -118,7 +118,7 @@ class Contest:
         constant = self._constant()
         yield "constant", LookupSolution.of(spec, logits_of(constant[spec.leaders][None, None]))
         first = yield from self._planned(constant)
-        if judge.is_proven or (
+        if judge.is_within(NEAR) or (
             is_table_final and model.n_agents is None and judge.winner == "value_iteration"
         ):
             return
@@ -128,7 +128,8 @@ class Contest:
             yield "counts", counted.solution
             if counted.is_exact:
                 return
-        yield "backprop", self._network(first)
+        if model.n_agents is None or not judge.is_within(CLEAR):  # N agents cannot reach the bound.
+            yield "backprop", self._network(first)
 
     def _far_sighted(self, constant: Floats) -> Iterator[tuple[str, Solution]]:
         """They find other resting points and cycles, as a table would if there were one."""
@@ -209,7 +210,7 @@ class Contest:
             )
             self._heed([rest])  # By convexity, the mean start costs no more than the starts do.
             yield from self._rules(rest.plan)
-            if judge.is_proven:
+            if judge.is_within(NEAR) or self._loses_by_chance():
                 return FirstPlans(rest.plan, [])
         found = [best_plan(model, start, effort, guesses) for start in model.starts]
         self._heed([each for each, _ in found])
@@ -222,6 +223,14 @@ class Contest:
         if model.horizon is None or len(found) > 1:
             yield "plan", as_feedback(model, plans)
         return FirstPlans(rest.plan if is_stationary else plans[0], plans)
+
+    def _loses_by_chance(self) -> bool:
+        """Whether most of the winner's gap is gone for the mean field. No plan for that could mend the rest."""
+        judge, best = self._judge, self._judge.candidates[self._judge.winner]
+        if self._dynamics.n_agents is None or judge.lower == -math.inf or best.shortfall:
+            return False
+        many = Judge(mean_field_of(self._model, ""), self._key, self._per_step[0] / self._patience)
+        return bool(many.sample(best.solution.policy).costs.mean() < (judge.lower + best.estimate.mean) / 2)
 
     def _rules(self, plan: Plan) -> Iterator[tuple[str, Solution]]:
         spec = self._dynamics.spec

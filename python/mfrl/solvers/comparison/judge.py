@@ -16,7 +16,7 @@ from mfrl.support.checks import Floats
 from mfrl.support.notes import noting, warn
 from mfrl.support.seeds import draw_key, stream
 
-NEAR, _CLEAR = (
+NEAR, CLEAR = (
     1e-3,
     5e-3,
 )  # Of the spread of costs: a proven gap that ends the search; a lead that beats a table.
@@ -81,16 +81,15 @@ class Judge:
             return best
         for name, rival in self.candidates.items():
             lead = self._estimate(self.candidates[kept].sample.costs - rival.sample.costs)
-            margin = 1e-9 * abs(rival.estimate.mean) + (_TIE if name in _BASELINES else _CLEAR) * self.spread
+            margin = 1e-9 * abs(rival.estimate.mean) + (_TIE if name in _BASELINES else CLEAR) * self.spread
             if lead.mean > margin + 2 * lead.stderr:
                 return best
         return kept
 
-    @property
-    def is_proven(self) -> bool:
-        """A bound over a policy's cost is a false claim of convexity, and proves nothing."""
+    def is_within(self, share: float) -> bool:
+        """Proven so, as a share of the spread. A bound over a policy's cost is a false claim, and proves nothing."""
         best = min(self.candidates.values(), key=lambda each: each.rank)
-        goal, gap = NEAR * self.spread + 1e-9 * abs(best.estimate.mean), best.estimate.mean - self.lower
+        goal, gap = share * self.spread + 1e-9 * abs(best.estimate.mean), best.estimate.mean - self.lower
         return (
             best.sample.has_settled
             and not best.shortfall

@@ -34,7 +34,9 @@ class Effort:
 def effort_for(model: ModelDynamics) -> Effort:
     """A few seconds' worth. Where moves follow the law, each step is a call of the model."""
     pairs = model.spec.mask.size * model.spec.n_regimes
-    longest = int(np.clip(1e5 / pairs, 100, 300 if model.moves_follow_law else 1000))
+    # Under the average a plan is only for a cycle, and the simplex method is slow on a long one.
+    entries = 2e4 if model.objective.is_average and model.spec.budgets is not None else 1e5
+    longest = int(np.clip(entries / pairs, 100, 300 if model.moves_follow_law else 1000))
     steps = int(model.horizon or min(model.objective.length, longest))
     return Effort(rounds=int(np.clip(1e6 / (steps * pairs), 2, 6 if model.horizon else 3)), longest=longest)
 
