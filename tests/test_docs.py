@@ -65,6 +65,24 @@ def test_the_tutorial_goes_from_a_log_to_todays_list(tmp_path, monkeypatch, quic
     assert [row["action"] for row in rows] == ["run"] * 188 + ["overhaul"] * 12
 
 
+def test_the_readmes_two_ways_in(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("buses.csv").write_text(
+        "agent,time,state,action\n1,0,new,keep\n1,1,old,replace\n1,2,new,keep\n1,3,old,keep\n1,4,old,\n"
+    )
+    given = {
+        "mfrl": mfrl,
+        "states": ["new", "old"],
+        "actions": ["keep", "replace"],
+        "states_today": ["old", "new"],
+    }
+    exec(
+        blocks(PAGES[0], "python")[0],
+        given := given | {"transition": [[[0, 1], [1, 0]]], "cost": [[0, 2], [9, 2]]},
+    )
+    assert given["actions_today"].tolist() == ["replace", "keep"]
+
+
 def test_the_manuals_config_is_valid(tmp_path):
     (tmp_path / "manual.toml").write_text(blocks(ROOT / "docs/experiments.md", "toml")[0])
     assert [solver.label for solver in Experiment(tmp_path / "manual.toml").solvers] == [

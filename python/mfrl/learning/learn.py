@@ -205,11 +205,8 @@ class Learner:
         if self._latest is None or self._latest[0] != seen:
             with noting(Warning):
                 fitted = self._fitted(seen)
-                agents = Agents(
-                    mean_field_of(fitted, ""),
-                    int(np.median([each.episode.n_agents for each in self._records[:seen]])),
-                )
-                key = draw_key(stream(self._key, 2, seen))
+                size = int(np.median([each.episode.n_agents for each in self._records[:seen]]))
+                agents, key = Agents(mean_field_of(fitted, ""), size), draw_key(stream(self._key, 2, seen))
                 with noting() as notes:
                     solved = Contest(fitted, agents, key, None, False, _FINAL if is_final else _ROUGH).run()
             self._latest = seen, fitted, replace(solved, notes=tuple(notes), candidates={}, history={})

@@ -7,25 +7,25 @@
 5. If the plan flips between actions from step to step, there are many local optima: try both regular beats.
 
 Unless the model is convex, a stationary plan may be a saddle, as where a symmetric start keeps every gradient
-symmetric. So there the first guess is a little uneven; and if a best response to a perturbed plan is cheaper, the
-search goes on from there.
+symmetric. So there the first guess is a little uneven; and if a best response to a perturbed plan is cheaper, or an
+early push, the search goes on from there.
 """
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from mfrl.solvers.core.derivative import Derivatives
-from mfrl.solvers.core.flow import Flow, forward
-from mfrl.solvers.core.scenario import Scenario
+from mfrl.solvers.core.flow import Flow
 from mfrl.solvers.loop import History, Run, checkpointing
 from mfrl.solvers.optimisers import adam
 from mfrl.solvers.optimisers.descent import Descent
 from mfrl.solvers.optimisers.iterate import DEPTH, NEVER
 from mfrl.solvers.optimisers.lagrangian import Lagrangian
+from mfrl.solvers.planning import restarts
 from mfrl.solvers.planning.barrier import Barrier, Found, suits
 from mfrl.solvers.planning.convexity import claims_convexity, failing_tangent
 from mfrl.solvers.planning.cuts import Cuts, NotSeparable, has_kinks
@@ -43,9 +43,7 @@ class Settings:
     patience: float = 1.5e7  # Entries for each of the rounds, past which one that saves nothing is the last.
     responses: int = 4
     barrier_plans: int = 6  # Each nearer than the last, before a descent takes over.
-    nearly: float = (
-        10  # Times the goal. A descent would not improve a plan with kinks that is proven so near.
-    )
+    nearly: float = 10  # Times the goal. No descent improves a plan with kinks that is proven so near.
     inside: float = 0.01  # The share of agents who act at random where a barrier starts.
     kink_gap: float = 0.02  # On a smooth cost, the gap is far under this share after a few rounds.
     annealing_rounds: int = 6
@@ -53,8 +51,6 @@ class Settings:
     excuse: float = 1e-4
     unevenness: float = 0.02  # Of the first guess's logits.
     tie: float = 1e-8
-    pushed_actions: int = 6
-    push_lengths: int = 6
     perturbation: float = 0.3  # The share of agents who take a random action.
 
 
@@ -217,21 +213,16 @@ class Search(Run):
             descent.start(self._first)
 
     def _try_newton(self, flow: Flow) -> bool:
-        """From a flow that takes every action. Returns whether it has found a plan, which the descent then holds."""
+        """Returns whether it has found a plan, which the descent then holds."""
         problem, record, found = self.problem, self.record, None
         if not suits(problem, at_kink=not flow.moves_follow_law):
             return False
         # A barrier forgets its start, and a chosen guess is meant to find a local optimum of its own.
         if np.any(self._guess) if flow.moves_follow_law else not (self._is_convex and has_kinks(flow)):
             return False
-        if (
-            flow.kernels[..., problem.model.spec.mask].min() < SETTINGS.inside**2
-            or self.lagrangian is not None
-        ):
-            mixed = (1 - SETTINGS.inside) * problem.fitted(
-                flow
-            ) + SETTINGS.inside * problem.model.spec.uniform_kernel
-            flow = self._plan(mixed).flow
+        spec, share = problem.model.spec, SETTINGS.inside
+        if flow.kernels[..., spec.mask].min() < share**2 or self.lagrangian is not None:
+            flow = self._plan((1 - share) * problem.fitted(flow) + share * spec.uniform_kernel).flow
         record.tried_newton = True
         with suppress(NotSeparable):
             barrier = Barrier(problem, self._derivatives, None if flow.moves_follow_law else Cuts(flow))
@@ -280,33 +271,14 @@ class Search(Run):
         plan, spec, share = self.descent.point, self.problem.model.spec, SETTINGS.perturbation
         other = softmax(np.where(spec.mask, 2 * (self._random + self._random[0])[spec.groups], -np.inf))
         rivals = self._responses(self._plan((1 - share) * plan.kernels + share * other))
-        for found in itertools.chain(rivals, self._pushed(plan)):
+        pushes = [] if (kernels := restarts.pushed(plan)) is None else [self._plan(kernels)]
+        for found in itertools.chain(pushes, rivals):
             if found.cost < min(plan.cost, self.record.cost) - self.goal():
                 self.descent.hold(self._logits(found.kernels))
                 self._keep()
                 self.descent.start(softened(np.exp(self.descent.logits)))
                 return True
         return False
-
-    def _pushed(self, plan: Plan) -> Iterator[Plan]:
-        """The best of some plans that begin with one action for all, as one that ends an outbreak at once may.
-
-        They run as one batch, which costs hardly more than one plan.
-        """
-        problem, spec, steps = self.problem, self.problem.model.spec, len(plan.kernels)
-        is_plain = self.lagrangian is None and problem.scenario.z is None and suits(problem, at_kink=False)
-        if not (is_plain and plan.flow.moves_follow_law):
-            return
-        actions = np.eye(len(spec.actions), dtype=bool)[: SETTINGS.pushed_actions, None] & spec.mask
-        lengths = np.unique(np.geomspace(1, steps, SETTINGS.push_lengths).round())
-        is_early = np.arange(steps)[:, None, None, None, None] < lengths[:, None, None, None]
-        kernels = np.where(is_early & actions.any(axis=2, keepdims=True), actions, plan.kernels[:, None])
-        kernels = kernels.reshape(steps, -1, *spec.kernel_shape)
-        paths = replace(Scenario.known(problem.model, steps, np.empty(kernels.shape[:2])), z=None)
-        flow = forward(problem.model, kernels, problem.start, paths)
-        costs = (paths.weights * flow.stage_costs).sum(axis=0)
-        if costs.min() < plan.cost:
-            yield self._plan(kernels[:, [costs.argmin()]].copy())
 
     def _descend(self, done: int, end: int) -> None:
         descent, record = self.descent, self.record
@@ -336,9 +308,13 @@ class Search(Run):
                 return
             record.annealing_length = self.length * min(SETTINGS.annealing_rounds, max(1, rounds_left - 1))
             descent.start(self._first)
-        elif has_ended and record.beats < 2 and (beat := self._beat()) is not None:
+        elif (
+            has_ended
+            and record.beats < 2
+            and (beat := restarts.beat(descent.point, self.best, record.beats)) is not None
+        ):
             record.beats += 1
-            descent.start(beat)
+            descent.start(np.maximum(beat, _SOFT))
         else:
             record.finished = has_ended and not self._escape()
 
@@ -351,22 +327,6 @@ class Search(Run):
         self._keep()
         if record.annealed == record.annealing_length:
             descent.start(descent.logits, mirror=False)
-
-    def _beat(self) -> Floats | None:
-        """The best plan, with each group that flips between actions made to flip in every step."""
-        plan = self.descent.point
-        if not plan.flow.moves_follow_law or len(self.best) < 8:
-            return None
-        changes = np.diff(softmax(self.best), axis=0)
-        flips = (-(changes[1:] * changes[:-1]).sum(axis=3) > 0.02) & (plan.by_group(plan.masses)[1:-1] > 1e-3)
-        logits, flipping = self.best.copy(), np.argwhere(flips.sum(axis=0) >= 5)
-        for path, group in flipping:
-            times = np.flatnonzero(flips[:, path, group])
-            span, swing = np.arange(times[0], times[-1] + 3), changes[times[len(times) // 2], path, group]
-            logits[span, path, group] = np.outer(
-                (-1.0) ** (span + self.record.beats), swing / np.abs(swing).max()
-            )
-        return np.maximum(logits, _SOFT) if len(flipping) else None
 
     def _keep(self) -> bool:
         """Notes the present plan, if it is the best so far. Returns whether it is within the goal."""
