@@ -3,6 +3,7 @@
 import inspect
 import json
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -19,9 +20,17 @@ RELEASES = SAVED / "releases"
 KERNEL = [[0.7, 0.3], [0.2, 0.8], [1, 0]]
 
 
+def without_addresses(text):
+    return re.sub(" at 0x[0-9a-f]+", "", text)
+
+
 def signature(function):
     return [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        [
+            each.name,
+            each.kind.name,
+            None if each.default is each.empty else without_addresses(repr(each.default)),
+        ]
         for each in inspect.signature(function).parameters.values()
     ]
 

@@ -9,7 +9,7 @@ import pytest
 
 import mfrl
 from commands import mfrl_command
-from released import RELEASES, conduct, surface
+from released import RELEASES, conduct, surface, without_addresses
 from solutions import KINDS
 
 pytestmark = pytest.mark.parametrize("release", sorted(RELEASES.iterdir()), ids=lambda folder: folder.name)
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.parametrize("release", sorted(RELEASES.iterdir()), ids=
 
 def test_every_call_of_the_release_still_binds_alike(release):
     now = surface()
-    for name, before in json.loads((release / "surface.json").read_text()).items():
+    for name, before in json.loads(without_addresses((release / "surface.json").read_text())).items():
         assert name in now
         by_place = [each for each in before if each[1] != "KEYWORD_ONLY"]
         assert now[name][: len(by_place)] == by_place, name

@@ -116,6 +116,9 @@ def test_the_buses(arguments, best, first):
             998,
             999,
         ]
+    if arguments == (0.01,):
+        rivals = [10] * 98 + [78, 80]  # There is room for one.
+        assert all(mfrl.assign(model, found.policy, rivals, seed=seed)[-1] for seed in range(50))
 
 
 def test_the_average_bound_keeps_agents_of_a_permanent_type_where_they_are():

@@ -21,7 +21,6 @@ NEAR, CLEAR = (
     5e-3,
 )  # Of the spread of costs: a proven gap that ends the search; a lead that beats a table.
 _SECONDS, _MOST_EPISODES, _SIGMAS = 3.0, 4096, 3
-_TIE = 1e-6  # Of the spread too.
 _WITH_VALUES = ("value_iteration", "ddpg")
 _BASELINES = ("constant", "priority")
 
@@ -72,16 +71,11 @@ class Judge:
         """The cheapest that keeps the caps. But programs read a table's or a critic's values, so those
         stay unless they are clearly beaten."""
         best = min(self.candidates, key=lambda name: self.candidates[name].rank)
-        if (
-            rule := self.candidates.get("priority")
-        ) is not None:  # It is right off the flow too, so it wins a tie.
-            shortfall, cost = self.candidates[best].rank
-            best = "priority" if rule.rank <= (shortfall, cost + _TIE * self.spread) else best
         if (kept := next((name for name in _WITH_VALUES if name in self.candidates), None)) is None:
             return best
         for name, rival in self.candidates.items():
             lead = self._estimate(self.candidates[kept].sample.costs - rival.sample.costs)
-            margin = 1e-9 * abs(rival.estimate.mean) + (_TIE if name in _BASELINES else CLEAR) * self.spread
+            margin = 1e-9 * abs(rival.estimate.mean) + (1e-6 if name in _BASELINES else CLEAR) * self.spread
             if lead.mean > margin + 2 * lead.stderr:
                 return best
         return kept

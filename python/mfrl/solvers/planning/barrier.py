@@ -95,14 +95,14 @@ class Barrier:
         self._shares = self._weights[:, None] / self._weights.sum() / self._spec.mask.sum()
 
     def plans(
-        self, flow: Flow, goal: Callable[[Flow], float], forward: Callable[[Floats], Flow]
+        self, flow: Flow, goal: Callable[[Flow], float], forward: Callable[[Floats], Flow], passes: int
     ) -> Iterator[Found]:
         """From a flow that takes every action. The first seems within the `goal`, and each next is nearer. If it
         fails on the way, the last is the best that it met."""
         limits, caps, cuts = self._problem.limits, self._spec.caps, self._cuts
         (joint, slack), pace, share, usual = self._begin(flow), 1.0, 0.5, 0.0
         best, least = None, np.inf
-        for count in range(SETTINGS.iterations):
+        for count in range(min(passes, SETTINGS.iterations)):
             usual = usual if count % 3 else goal(flow)  # It calls the model, and changes slowly.
             worth = sum(float(np.vdot(each.values, each.multipliers)) for each in (joint, slack))
             weight = max((1 - (1 - SETTINGS.centring) * pace) * worth, 0.6 * share * usual) / (

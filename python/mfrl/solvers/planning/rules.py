@@ -12,6 +12,8 @@ from mfrl.solvers.planning.plan import Plan
 from mfrl.solvers.planning.tolerance import scale_of
 from mfrl.support.checks import Floats, Ints
 
+_STRICT = 3000  # Logits for each regret, so that states are served in its order.
+
 
 def trusted_steps(plan: Plan) -> int:
     """Without a horizon, a plan's last third is bent by how it ends."""
@@ -113,13 +115,13 @@ class Rules:
     @property
     def faithful(self) -> Floats:
         """They follow the plan. Where a budget forces another action, they take the one of least regret."""
-        floor = -2 * DEPTH - 100 * self.regrets
+        floor = -2 * DEPTH - _STRICT * self.regrets
         return np.log(self.probabilities, out=floor, where=self.probabilities > np.exp(5 - DEPTH))
 
     @property
     def priority(self) -> Floats:
         """The priority rule: a budget goes to the states in the order of what it saves there."""
-        return -3000 * self.unpriced_regrets
+        return -_STRICT * self.unpriced_regrets
 
     @property
     def soft(self) -> Floats:

@@ -226,7 +226,7 @@ class Search(Run):
         record.tried_newton = True
         with suppress(NotSeparable):
             barrier = Barrier(problem, self._derivatives, None if flow.moves_follow_law else Cuts(flow))
-            plans = barrier.plans(flow, self._goal_at, lambda kernels: self._plan(kernels).flow)
+            plans = barrier.plans(flow, self._goal_at, lambda kernels: self._plan(kernels).flow, self.length)
             for found in itertools.islice(plans, SETTINGS.barrier_plans):
                 self._prove(self._take(found), found.slopes)
                 if self._keep():
@@ -292,7 +292,9 @@ class Search(Run):
             has_moved, least_gap = descent.step(), min(least_gap, descent.at.gap)
         is_optimal = is_optimal or self._keep()
         is_spent = (done + 1) * self.length * self._size > SETTINGS.patience * self.rounds
-        is_idle = (is_spent or least_gap > first_gap / 2) and before - descent.point.cost < self.goal()
+        is_idle = (
+            is_spent or (done > 0 and least_gap > first_gap / 2)
+        ) and before - descent.point.cost < self.goal()
         has_ended = is_optimal or descent.is_stuck or is_idle
         rounds_left = self.rounds - done - 1
         has_kink = (
