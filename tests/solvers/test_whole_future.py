@@ -117,8 +117,9 @@ def test_the_buses(arguments, best, first):
             999,
         ]
     if arguments == (0.01,):
-        rivals = [10] * 98 + [78, 80]  # There is room for one.
-        assert all(mfrl.assign(model, found.policy, rivals, seed=seed)[-1] for seed in range(50))
+        assert (
+            found.policy(np.bincount([10] * 98 + [78, 80], minlength=90) / 100)[80, 1] > 0.95
+        )  # Room for one.
 
 
 def test_the_average_bound_keeps_agents_of_a_permanent_type_where_they_are():
