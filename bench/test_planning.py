@@ -54,7 +54,7 @@ PLANS = {
         0.90294,
         "CasADi + IPOPT",
         lambda tol: planning.age_epidemic(3, tol),
-        1,
+        2,
     ),
 }
 

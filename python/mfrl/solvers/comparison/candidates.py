@@ -43,6 +43,7 @@ from mfrl.support.seeds import draw_key, stream
 
 _PLANNING_SECONDS, _MOST_GUESSES, _MOST_SEQUELS = 8.0, 8, 6
 _LONGEST_PLAN = 3  # Times those seconds, where not even one plan fits into them.
+_CHANCE = 0.02  # Of the spread. On random bandits no network has won back so small a loss to chance.
 _PATIENT = 0.9999
 _STILL_FALLING = 0.01  # Of the spread in a training's last quarter, or of a table's saving in its last step.
 
@@ -63,7 +64,7 @@ class Contest:
         self._has_table, self._callback = first_size(dynamics) is not None, callback
         # Beside a table, the callback's rows are the table's alone.
         self._history = History(None if self._has_table else callback)
-        self._is_over, self._patience = False, patience
+        self._is_over, self._is_chance, self._patience = False, False, patience
 
     @cached_property
     def _per_step(self) -> tuple[float, float]:
@@ -128,7 +129,8 @@ class Contest:
             yield "counts", counted.solution
             if counted.is_exact:
                 return
-        if model.n_agents is None or not judge.is_within(CLEAR):  # N agents cannot reach the bound.
+        # N agents cannot reach the bound.
+        if model.n_agents is None or not judge.is_within(_CHANCE if self._is_chance else CLEAR):
             yield "backprop", self._network(first)
 
     def _far_sighted(self, constant: Floats) -> Iterator[tuple[str, Solution]]:
@@ -210,7 +212,8 @@ class Contest:
             )
             self._heed([rest])  # By convexity, the mean start costs no more than the starts do.
             yield from self._rules(rest.plan)
-            if judge.is_within(NEAR) or self._loses_by_chance():
+            self._is_chance = self._loses_by_chance()
+            if judge.is_within(NEAR) or self._is_chance:
                 return FirstPlans(rest.plan, [])
         found = [best_plan(model, start, effort, guesses) for start in model.starts]
         self._heed([each for each, _ in found])
