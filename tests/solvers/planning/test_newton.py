@@ -21,6 +21,7 @@ def test_the_step_solves_its_programme(seed):
         rng.normal(size=(T, K)),
         rng.uniform(0.1, 2, (T, K)),
         np.array([False, True, False]),
+        rng.normal(size=(T - 1, S)),
     )
     places = np.eye(T * (S * A + K))
     x, slack = places[: T * S * A].reshape(T, S, A, -1), places[T * S * A :].reshape(T, K, -1)
@@ -31,7 +32,7 @@ def test_the_step_solves_its_programme(seed):
     rows = np.vstack([*balance, *limits])
     hessian = np.diag(1 / np.r_[given.room.ravel(), given.give.ravel()])
     hessian += np.einsum("ts,tsi,tsj->ij", given.curvature, shares, shares)
-    sides = np.r_[-given.gradient.ravel(), -given.levy.ravel(), np.zeros(T * S), given.residual.ravel()]
+    sides = np.concatenate([-given.gradient, -given.levy, np.zeros(S), given.defect, given.residual], None)
     answer = np.linalg.solve(np.block([[hessian, rows.T], [rows, np.zeros((len(rows),) * 2)]]), sides)
     step = newton.step(given)
     np.testing.assert_allclose(

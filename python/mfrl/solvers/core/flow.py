@@ -110,6 +110,29 @@ def forward(
 
     N agents take their steps at random, by `rng`. The backward pass then differentiates each step's mean.
     """
+    flow = _begun(model, control, starts, scenario)
+    if isinstance(model, Agents):
+        _move_agents(flow, model, np.random.default_rng(rng))
+    elif flow.moves_follow_law or not _move_in_blocks(flow):
+        _move_in_steps(flow := replace(flow, moves_follow_law=True))
+    if scenario.rest is not None and not isinstance(control, native.Feedback):
+        flow.laws[-2] = scenario.rest.measure(flow.laws[-2], flow.kernels[-1])
+        flow.native.prepare(scenario.steps - 1)
+    _charge(flow)
+    return flow
+
+
+def guessed(like: Flow, kernels: Floats, laws: Floats) -> tuple[Flow, Floats]:
+    """A flow through the given `laws`, from one call of the model, and by how much each step misses the next law."""
+    flow = replace(_begun(like.model, kernels, laws[0], like.scenario), moves_follow_law=True)
+    flow.laws[...], joint = laws, laws[:-1, ..., None] * kernels
+    if flow.model.functions.joint:
+        flow.seen[...] = joint
+    _charge(flow)
+    return flow, native.flow(flat(joint), flow.moves(0, len(kernels))).reshape(laws[1:].shape) - laws[1:]
+
+
+def _begun(model: ModelDynamics, control: Floats | native.Feedback, starts: Floats, scenario: Scenario) -> Flow:
     steps, batch = scenario.steps, scenario.batch
     shape, is_joint = (steps, batch, *model.spec.kernel_shape), model.functions.joint
     kernels, feedback = (
@@ -119,7 +142,7 @@ def forward(
     seen, laws[0] = np.empty(shape) if is_joint else laws[:-1], starts
     budgets = model.spec.budgets
     spent = np.zeros((steps + 1, batch, len(budgets.names))) if budgets and len(budgets.stocks) else None
-    flow = Flow(
+    return Flow(
         model,
         scenario,
         laws,
@@ -133,15 +156,6 @@ def forward(
         native.Flow(laws, kernels, seen if is_joint else None, scenario.posterior, spent, feedback),
         model.moves_follow_law or (isinstance(model, Agents) and callable(model.functions.transition)),
     )
-    if isinstance(model, Agents):
-        _move_agents(flow, model, np.random.default_rng(rng))
-    elif flow.moves_follow_law or not _move_in_blocks(flow):
-        _move_in_steps(flow := replace(flow, moves_follow_law=True))
-    if scenario.rest is not None and feedback is None:
-        laws[-2] = scenario.rest.measure(laws[-2], kernels[-1])
-        flow.native.prepare(steps - 1)
-    _charge(flow)
-    return flow
 
 
 def _move_in_blocks(flow: Flow) -> bool:

@@ -1,7 +1,7 @@
 """Newton's step on a whole flow: the quadratic programme of all its stages at once.
 
     minimise    Σ gradient·x + x²/2 room + curvature (Σ_a x)²/2 + levy·slack + slack²/2 give
-    subject to  Σ_a x[t + 1] = onward[t] x[t],    Σ_a x[0] = 0
+    subject to  Σ_a x[t + 1] = onward[t] x[t] + defect[t],    Σ_a x[0] = 0
                 rows[t] x[t] + slack[t] - carried slack[t - 1] = residual[t]
 
 x [T, S, A] is the change of the joint laws. Each state's splits into a change of its share, which its actions take
@@ -29,6 +29,7 @@ class Programme(NamedTuple):
     levy: Floats  # [T, K]
     give: Floats  # [T, K]; 0 for an equation.
     carried: Bools  # [K]
+    defect: Floats  # [T - 1, S]
 
 
 class Step(NamedTuple):
@@ -42,7 +43,7 @@ def step(programme: Programme) -> Step:
     """Raises `LinAlgError` if rounding has made the equations singular."""
     from scipy.linalg import solveh_banded
 
-    gradient, room, curvature, onward, rows, residual, levy, give, carried = programme
+    gradient, room, curvature, onward, rows, residual, levy, give, carried, defect = programme
     (steps, count, size, _), total = rows.shape, room.sum(axis=2)
     ease, width = total / (1 + total * curvature), size + count
     means, gram = native.condense(rows, onward, gradient, room, ease)
@@ -59,7 +60,7 @@ def step(programme: Programme) -> Step:
     blocks[1:, limits, limits] += passed
     blocks[:-1, limits, width + limits] = -passed
     sides[:, :size], sides[:, size:] = eased[:, -1], gram[:, :count, -1] + give * levy + residual
-    sides[1:, :size] += gram[:-1, count:-1, -1]
+    sides[1:, :size] += gram[:-1, count:-1, -1] + defect
     sides[1:, size:] -= passed * levy[:-1]
     first, second, item = blocks.strides
     band = np.lib.stride_tricks.as_strided(

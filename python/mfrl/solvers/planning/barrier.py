@@ -1,8 +1,9 @@
 """A plan by a primal-dual interior point method, for a small model.
 
 A descent needs hundreds of passes where a limit is stiff or an outbreak unstable, and this a few dozen. Each takes
-Newton's step for the cost plus a logarithmic barrier, without the moves' curvature, and runs the kernels that it
-gives through the model. So every iterate is a true flow, and only the limits may be missed on the way.
+Newton's step for the cost plus a logarithmic barrier, without the moves' curvature. Running its kernels through the
+model takes a call for each step. So where it can, it keeps the laws that Newton's step predicts, and the next step
+mends their defect: that is multiple shooting. Whoever takes a plan judges it on its true flow.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ import numpy as np
 
 from mfrl.problems.constraints.caps import BREACH
 from mfrl.solvers.core.derivative import Derivatives
-from mfrl.solvers.core.flow import Flow
+from mfrl.solvers.core.flow import Flow, guessed
 from mfrl.solvers.core.gradient import last_points, points_of
 from mfrl.solvers.optimisers import newton
 from mfrl.solvers.planning.cuts import Cuts
@@ -95,13 +96,13 @@ class Barrier:
         self._shares = self._weights[:, None] / self._weights.sum() / self._spec.mask.sum()
 
     def plans(
-        self, flow: Flow, goal: Callable[[Flow], float], forward: Callable[[Floats], Flow], passes: int
+        self, flow: Flow, goal: Callable[[Flow], float], passes: int, on_pass: Callable[[], object]
     ) -> Iterator[Found]:
         """From a flow that takes every action. The first seems within the `goal`, and each next is nearer. If it
         fails on the way, the last is the best that it met."""
         limits, caps, cuts = self._problem.limits, self._spec.caps, self._cuts
         (joint, slack), pace, share, usual = self._begin(flow), 1.0, 0.5, 0.0
-        best, least = None, np.inf
+        best, least, defect = None, np.inf, 0 * flow.laws[1:]
         for count in range(min(passes, SETTINGS.iterations)):
             usual = usual if count % 3 else goal(flow)  # It calls the model, and changes slowly.
             worth = sum(float(np.vdot(each.values, each.multipliers)) for each in (joint, slack))
@@ -110,7 +111,7 @@ class Barrier:
             )
             kept = slack.values * (slack.emphasis > 0)
             residual = self._left(joint.values, kept) - kept
-            if (step := self._step(flow, joint, slack, residual, weight)) is None:
+            if (step := self._step(flow, joint, slack, residual, defect[:, 0], weight)) is None:
                 break
             if cuts is not None:
                 cuts.follow(step.shares[:-1], SETTINGS.least_share)
@@ -127,11 +128,22 @@ class Barrier:
             pace = SETTINGS.overshoot / max(steepest, SETTINGS.overshoot)
             joint.move(step.joint, pace, weight)
             slack.move(step.slack, pace, weight)
-            kernels = (joint.values * self._spec.mask)[:-1, None]
-            flow = forward(kernels / kernels.sum(axis=3, keepdims=True))
+            on_pass()
+            flow, defect = self._follow(flow, (joint.values * self._spec.mask)[:, None])
             joint.values = self._joint(flow)
         if best is not None:
             yield best
+
+    def _follow(self, last: Flow, nu: Floats) -> tuple[Flow, Floats]:
+        """A flow near the joint laws `nu`, and its defect. A limit's price would magnify that, so there it has none."""
+        masses = nu.sum(axis=3)
+        kernels, laws = nu[:-1] / masses[:-1, ..., None], (masses[1:] - _TRACE).clip(0)
+        if last.moves_follow_law and not self._limits.size:
+            laws /= laws.sum(axis=2, keepdims=True)
+            flow, defect = guessed(last, kernels, np.concatenate([last.laws[:1], laws]))
+            if (np.abs(defect) <= laws + 10 * _TRACE).all():
+                return flow, defect
+        return self._problem.forward(kernels), 0 * laws
 
     def _begin(self, flow: Flow) -> tuple[Pairs, Pairs]:
         """The joint laws, and what they leave of the limits."""
@@ -150,7 +162,7 @@ class Barrier:
 
     @np.errstate(all="ignore")
     def _step(
-        self, flow: Flow, joint: Pairs, slack: Pairs, residual: Floats, weight: float
+        self, flow: Flow, joint: Pairs, slack: Pairs, residual: Floats, defect: Floats, weight: float
     ) -> newton.Step | None:
         """The cost's curvature is one more row, whose slack is paid for by its square."""
         (gradient, stiffest), curvature = self._slopes(flow), np.zeros(flow.laws[:, 0].shape)
@@ -169,6 +181,7 @@ class Barrier:
             np.hstack([slack.slope(weight), zeros]),
             np.hstack([slack.room, 1 + zeros]),
             np.append(self._problem.limits.is_stock, False),
+            defect,
         )
         try:
             step = newton.step(programme)

@@ -120,9 +120,12 @@ class Search(Run):
         costs = np.sort(even.gradient.hamiltonian.sum(axis=(0, 1))[spec.mask])
         return bool((np.diff(costs) <= SETTINGS.tie * np.ptp(costs)).any())
 
-    def _plan(self, kernels: Floats) -> Plan:
+    def _count_pass(self) -> None:
         if self._on_pass is not None:
             self._on_pass(1)
+
+    def _plan(self, kernels: Floats) -> Plan:
+        self._count_pass()
         return Plan.of(self.problem, kernels, self._derivatives, self.lagrangian)
 
     def _forget(self) -> None:
@@ -226,7 +229,7 @@ class Search(Run):
         record.tried_newton = True
         with suppress(NotSeparable):
             barrier = Barrier(problem, self._derivatives, None if flow.moves_follow_law else Cuts(flow))
-            plans = barrier.plans(flow, self._goal_at, lambda kernels: self._plan(kernels).flow, self.length)
+            plans = barrier.plans(flow, self._goal_at, self.length, self._count_pass)
             for found in itertools.islice(plans, SETTINGS.barrier_plans):
                 self._prove(self._take(found), found.slopes)
                 if self._keep():
