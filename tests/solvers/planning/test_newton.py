@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 import mfrl
 from mfrl.solvers.optimisers import newton
@@ -110,6 +110,23 @@ def contagion(force, costs, horizon, **options):
         )
 
     return mfrl.FiniteModel(2, 2, transition, costs, discount=1, horizon=horizon, **options)
+
+
+@pytest.mark.parametrize("tol", [0.1, 1e-5])
+def test_a_plan_from_guessed_flows_reports_its_true_one(tol):
+    costs, start = np.array([[0, 0.15], [1, 1]]), np.array([0.8, 0.2])
+    model = contagion(lambda ill: 0.05 + 0.5 * ill, costs, 12)
+
+    def cost_of(care):
+        ill, total = start[1], 0
+        for share in care:
+            total += ill + 0.15 * (1 - ill) * share
+            ill = 0.7 * ill + (1 - ill) * (0.05 + 0.5 * ill) * (1 - 0.9 * share)
+        return total
+
+    plan, best = mfrl.pontryagin(model, start, tol=tol), minimize(cost_of, [0.5] * 12, bounds=[(0, 1)] * 12)
+    assert plan.cost == pytest.approx(cost_of(plan.kernels[:, 0, 1]), rel=1e-12)
+    assert plan.converged and plan.cost == pytest.approx(best.fun, rel=tol)
 
 
 def test_it_ends_an_outbreak_that_a_short_push_ends():

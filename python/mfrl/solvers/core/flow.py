@@ -132,7 +132,9 @@ def guessed(like: Flow, kernels: Floats, laws: Floats) -> tuple[Flow, Floats]:
     return flow, native.flow(flat(joint), flow.moves(0, len(kernels))).reshape(laws[1:].shape) - laws[1:]
 
 
-def _begun(model: ModelDynamics, control: Floats | native.Feedback, starts: Floats, scenario: Scenario) -> Flow:
+def _begun(
+    model: ModelDynamics, control: Floats | native.Feedback, starts: Floats, scenario: Scenario
+) -> Flow:
     steps, batch = scenario.steps, scenario.batch
     shape, is_joint = (steps, batch, *model.spec.kernel_shape), model.functions.joint
     kernels, feedback = (

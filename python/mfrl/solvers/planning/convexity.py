@@ -23,11 +23,13 @@ def claims_convexity(model: ModelDynamics) -> bool:
 
 
 def failing_chord(model: ModelDynamics, visited: Floats | None = None) -> str | None:
-    """Describes a chord on which the claim fails, if it finds one. Some start at the joint laws `visited` [T, S, A]."""
+    """Describes a chord on which the claim fails, if it finds one. They start anywhere, or at the joint laws
+    `visited` [T, S, A]."""
     functions, rng, noise = model.functions, np.random.default_rng(0), model.noise
     count = max(_CHORDS, min(2 * int(model.spec.mask.sum()), 4 * _CHORDS))
-    for first in range(0, count, functions.batch_size):
-        index = np.arange(first, min(first + functions.batch_size, count))
+    every = np.arange(count) if visited is None else np.flatnonzero(np.arange(count) % 4 >= 2)
+    for first in range(0, len(every), functions.batch_size):
+        index = every[first : first + functions.batch_size]
         t = rng.integers(model.horizon or 1, size=len(index))
         z = None if noise is None else noise.values[rng.integers(len(noise.values), size=len(index))]
         ends = _chords(model.spec.mask, index, None if visited is None else visited[t % len(visited)], rng)
@@ -45,12 +47,11 @@ def _chords(allowed: Bools, index: Ints, visited: Floats | None, rng: np.random.
     """
     count, entries, rows = len(index), np.flatnonzero(allowed), np.arange(len(index))
     ends = np.zeros((2, count, allowed.size))
-    ends[:, :, entries] = rng.random((2, count, len(entries))) ** np.exp(
-        rng.uniform(0, np.log(3 * len(entries)), (2, count, 1))
-    )
-    ends[:, :, entries] = ends[:, :, entries] / ends.sum(axis=2, keepdims=True).clip(1e-300) + 1e-9
+    peaks = np.exp(rng.uniform(0, np.log(3 * len(entries)), (2, count, 1)))
+    shares = np.exp((-peaks * rng.standard_exponential((2, count, len(entries)))).clip(-600))
+    ends[:, :, entries] = shares / shares.sum(axis=2, keepdims=True) + 1e-9
     if visited is not None:
-        ends[0] += np.where(index[:, None] % 4 < 2, 0, visited.reshape(count, -1) - 0.999 * ends[0])
+        ends[0] += visited.reshape(count, -1) - 0.999 * ends[0]
     states, actions = (rng.random((count, size)) < rng.random((count, 1)) for size in allowed.shape)
     is_kept = (states[:, :, None] & actions[:, None] & allowed).reshape(count, -1)
     is_kept[rows, ends[0].argmax(axis=1)] = True
