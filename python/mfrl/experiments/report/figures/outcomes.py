@@ -72,7 +72,7 @@ def costs(run: FinishedRun) -> Drawn:
     )
     return (
         figure,
-        "True costs, with their standard errors. Lower is better."
+        "The costs of the table, with their standard errors. Lower is better."
         + " A cross marks what exceeds a cap." * ("risks" in run.summary),
     )
 
