@@ -35,5 +35,5 @@ def pair_counts(fitted: FittedModel) -> tuple[Figure, str]:
     bar = figure.colorbar(image, label="times seen", aspect=10, pad=0.02)
     bar.set_ticks(range(len(_EDGES)), labels=["never", *between, f"{_EDGES[-1]} or more"])
     bar.minorticks_off()
-    caption = "How often the log has each state and action. The orange ones are rare"
-    return figure, caption + (", and the white ones forbidden." if np.isnan(shown).any() else ".")
+    caption = "How often the log has each state and action. Orange marks those that are rare"
+    return figure, caption + (", and white those that are forbidden." if np.isnan(shown).any() else ".")

@@ -43,4 +43,4 @@ def _in_words(problem: FiniteProblem, kernel: Floats) -> str:
     main = kernel.argmax(axis=1)
     firsts = np.flatnonzero(np.diff(main, prepend=-1))
     ranges = [f"{problem.actions[main[state]]} from state {problem.states[state]}" for state in firsts]
-    return f": {', '.join(ranges)}" * (1 < len(ranges) <= _MOST_RANGES)
+    return f": mostly {', '.join(ranges)}" * (1 < len(ranges) <= _MOST_RANGES)
