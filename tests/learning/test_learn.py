@@ -198,6 +198,8 @@ def test_a_checkpoint_serves_more_episodes_and_another_cost_and_no_other_model(t
     assert len(world.episodes) == 2
     np.testing.assert_allclose(later.history["cost"][:4], 2 * first.history["cost"])
     assert np.isnan(later.history["predicted_cost"][:4]).all()
+    with pytest.warns(UserWarning, match="this world was not run"):
+        mfrl.learn(dearer, world, episodes=6, **options)
     kept = options["checkpoint"].read_bytes()
     with pytest.raises(ValueError, match="other actions"):
         mfrl.learn(mfrl.FiniteModel(4, 2, None, COST, discount=0.8), world, **options)

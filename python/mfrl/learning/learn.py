@@ -138,6 +138,8 @@ class Learner:
         spec, history = self._stated.spec, self._history
         saved = unpacked(checkpoints.restore(), spec)
         checkpoints.offer(lambda: packed(saved, spec))  # A file that cannot be written must cost no episode.
+        if len(saved) >= total:
+            warn(f"all {len(saved):,} episodes are from the checkpoint, so this world was not run")
         ends, agent_steps = round_ends(total := max(total, len(saved))), 0
         with progress_bar(progress, "learn", total, len(saved)) as tick:
             for number in range(total):

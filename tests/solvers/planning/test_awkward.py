@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import mfrl
-from mfrl.solvers.planning import bound, priced, tangents
+from mfrl.problems.dynamics.interface import mean_field_of
+from mfrl.solvers.planning import bound, convexity, priced, tangents
 
 
 def go(places):
@@ -135,3 +136,44 @@ def test_a_linear_programme_keeps_its_optimum_for_a_year(monkeypatch, windows):
     plan = mfrl.pontryagin(model, model.starts[0])
     assert plan.converged
     assert mfrl.evaluate(model, plan.policy, model.starts[0]).mean == pytest.approx(89.8398, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:pontryagin did not converge")
+@pytest.mark.parametrize(("slope", "caps"), [(1e7, []), (1e5, [mfrl.Cap([0, 1], 0.45)])])
+def test_a_constant_loosens_nothing_at_a_steep_kink(slope, caps):
+    """The first place costs 1. The second is free for 30% of the agents, who get there after one of three steps."""
+
+    def cost(mu, z):
+        fine = slope * (mu[:, 1] - 0.3).clip(0) / mu[:, 1].clip(1e-300)
+        return 1000 + np.c_[np.ones(len(mu)), fine][:, :, None]
+
+    model = mfrl.FiniteModel(2, 2, go(2), cost, discount=1, horizon=3, caps=caps, convex=True)
+    plan = mfrl.pontryagin(model, [1, 0])
+    assert plan.cost - 3000 == pytest.approx(2.4, abs=1e-4 if plan.converged else 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:pontryagin did not converge")
+def test_a_kink_in_a_shared_cost_does_not_stop_a_caps_price():
+    """HiGHS gives 1.8268 for its linear programme."""
+    moves = [[[0.8, 0, 0.2], [0.4, 0, 0.6]], [[1, 0, 0], [0.7, 0.3, 0]], [[0, 0.4, 0.6], [0.3, 0.6, 0.1]]]
+
+    def cost(mu, z):
+        return [[0.3, 0.1], [0, 0.8], [0, 0.6]] + 3 * (mu[:, 2] - 0.3).clip(0)[:, None, None]
+
+    model = mfrl.FiniteModel(
+        3, 2, moves, cost, discount=1, horizon=10, caps=[mfrl.Cap([0, 0, 1], 0.36)], convex=True
+    )
+    plan = mfrl.pontryagin(model, [1, 0, 0])
+    assert plan.laws[:, 2].max() < 0.360001
+    assert plan.cost == pytest.approx(1.8268, rel=5e-3)
+
+
+@pytest.mark.parametrize("past", [1e-5, 1e-6, 1e-7])
+def test_rounding_just_past_a_kink_refutes_no_convexity(past):
+    def cost(mu, z):
+        return ((mu - [0.3, 1]).clip(0) / mu.clip(1e-300))[:, :, None]
+
+    model = mean_field_of(mfrl.FiniteModel(2, 1, [[[0.5, 0.5]]], cost, discount=0.9, convex=True), "")
+    shares = 0.3 + past * (1 + 1e-4 * np.random.default_rng(0).random((2, 500)))
+    ends = np.stack([shares, 1 - shares], axis=2)[..., None]
+    assert convexity._first_fault(model, ends, None, np.zeros(500, int)) is None

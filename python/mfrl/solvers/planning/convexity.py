@@ -116,6 +116,8 @@ def _first_fault(model: ModelDynamics, ends: Floats, z: Floats | None, t: Ints) 
         # Each chord has a tolerance of its own, or a steep one would hide the others.
         changes, sizes = np.abs(first - last).sum(axis=1), (np.abs(first) + np.abs(last)).sum(axis=1)
         rounding = 1e-13 * sizes + 1e-9 * (changes + np.quantile(np.nan_to_num(changes), 0.25))
+        # The shares are rounded too, which shows just past a kink, where the cost is small and steep.
+        rounding += 1e-15 * changes / (np.abs(one - other).reshape(len(one), -1).sum(axis=1) + 1e-300)
         excess = np.nan_to_num((middle - (first + last) / 2).sum(axis=1) - rounding)
         if excess[item := int(excess.argmax())] > 0:
             return (

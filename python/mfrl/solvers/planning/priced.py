@@ -13,6 +13,7 @@ import numpy as np
 from mfrl.problems.constraints.caps import BREACH
 from mfrl.solvers.optimisers.lagrangian import Lagrangian
 from mfrl.solvers.planning.barrier import Found
+from mfrl.solvers.planning.cuts import has_kinks
 from mfrl.solvers.planning.plan import ControlProblem, Plan, logits_of
 from mfrl.solvers.planning.programme import solve_programme
 from mfrl.solvers.planning.search import Search
@@ -28,6 +29,7 @@ class Settings:
     fall: float = 0.01  # Of the flow's scale, which shows that a penalty had set the stiffness.
     widest_margin: float = 0.01  # Of a cap, which no cut of a kernel can keep afterwards.
     rough: float = 0.01  # A descent's gap, as a share of what the excess is worth.
+    annealing_stiffness: float = 30  # Times the first stiffness, or the prices would swing.
     stiffest: float = 1e4  # Times the first stiffness. Past that the descent crawls.
 
 
@@ -113,6 +115,7 @@ class PricedSearch(Search):
         record, before = self.record, (self.record.cost, self.record.gap)
         while descent.evaluations < end:
             descent.at.goal, stop = self.goal(), descent.evaluations + SETTINGS.passes_per_update
+            begun = descent.point.cost
             while (
                 descent.evaluations < stop and not descent.is_stuck and descent.at.gap > descent.at.goal / 4
             ):
@@ -128,8 +131,11 @@ class PricedSearch(Search):
             if (is_near or self._limits.is_cap.any()) and self._keep():
                 self.record.finished = not self._escape()
                 return
-            if descent.at.gap <= 10 * worth or descent.is_stuck:
-                is_slow, last_change = (change > last_change / 2) & (descent.at.gap < worth), change
+            # At a kink the slope promises a saving for ever, and the descent only crawls.
+            has_stalled = descent.evaluations >= stop and begun - plan.cost < SETTINGS.rough * worth
+            gap = 0 if has_stalled else descent.at.gap
+            if gap <= 10 * worth or descent.is_stuck:
+                is_slow, last_change = (change > last_change / 2) & (gap < worth), change
                 # A cap may cost far more than any flow so far has shown. Keeping it comes before speed.
                 is_desperate = self._limits.is_cap.any() and self.overload >= BREACH
                 lagrangian.update(
@@ -148,6 +154,17 @@ class PricedSearch(Search):
         )
         record.idle = 0 if has_gained else record.idle + 1
         record.finished = not self._escape() if is_optimal else record.idle >= SETTINGS.idle_rounds
+        is_stopped = record.idle and not is_optimal and not record.annealing_length
+        if is_stopped and (rounds_left := self.rounds - done - 1) > 1 and has_kinks(descent.point.flow):
+            self._stiffen()
+            lagrangian.stiffness[...] *= SETTINGS.annealing_stiffness
+            self._start_annealing(rounds_left)
+            record.idle, lagrangian.margins[...] = 0, 0
+
+    def _annealing_step(self, rate: float) -> None:
+        super()._annealing_step(rate)
+        if self.record.annealed % SETTINGS.passes_per_update == 0:
+            self.lagrangian.multipliers[...] = self.descent.point.prices
 
     def _keep(self) -> bool:
         """Notes the present plan, cut back to fit, and goes back to it as it was."""

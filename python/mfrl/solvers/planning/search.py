@@ -73,7 +73,7 @@ class _Record:
     gap: float = np.inf  # what others save on it,
     optimal: float = False  # and whether that is within the goal.
     lower: float = -np.inf  # No plan costs less, by the tangents at kinks.
-    gain: float = 0  # Of the last round.
+    gain: float = 0  # Of the last round, and infinite if that was the first.
     idle: float = 0  # Rounds in a row that have gained nothing.
     symmetric: float = False
     tried_newton: float = False
@@ -151,7 +151,7 @@ class Search(Run):
             self._anneal()
         elif not record.finished:
             self._descend(first, end)
-        record.gain = (before if first else record.uniform_cost) - record.cost
+        record.gain = before - record.cost
         self.descent.suspend()
         self._saved[:] = astuple(record)
 
@@ -176,7 +176,7 @@ class Search(Run):
         gain = f"Its last round saved {max(record.gain, 0):.2g} of the cost {record.cost:.6g}"
         gain = gain if np.isfinite(record.gain) else f"Its cost is {record.cost:.6g}"
         if record.finished or record.annealing_length:
-            return f"{gain}, which may have a kink there. For a convex model, bound proves how much is left"
+            return f"{gain}. A kink or rounding may have stopped it; for a convex model, bound proves what is left"
         return f"{gain}; raise iterations or tol"
 
     def finish(self) -> Plan:
@@ -311,8 +311,7 @@ class Search(Run):
                 flow
             ):  # The first flow was far from the kinks.
                 return
-            record.annealing_length = self.length * min(SETTINGS.annealing_rounds, max(1, rounds_left - 1))
-            descent.start(self._first)
+            self._start_annealing(rounds_left)
         elif (
             has_ended
             and record.beats < 2
@@ -323,15 +322,21 @@ class Search(Run):
         else:
             record.finished = has_ended and not self._escape()
 
+    def _start_annealing(self, rounds_left: int) -> None:
+        self.record.annealing_length = self.length * min(SETTINGS.annealing_rounds, max(1, rounds_left - 1))
+        self.descent.start(self._first)
+
     def _anneal(self) -> None:
         descent, record, (first, last) = self.descent, self.record, SETTINGS.annealing_rates
         for _ in range(self.length):
             record.annealed += 1
-            rate = first * (last / first) ** (record.annealed / record.annealing_length)
-            adam.step(descent, rate, int(record.annealed))
+            self._annealing_step(first * (last / first) ** (record.annealed / record.annealing_length))
         self._keep()
         if record.annealed == record.annealing_length:
             descent.start(descent.logits, mirror=False)
+
+    def _annealing_step(self, rate: float) -> None:
+        adam.step(self.descent, rate, int(self.record.annealed))
 
     def _keep(self) -> bool:
         """Notes the present plan, if it is the best so far. Returns whether it is within the goal."""
@@ -339,7 +344,7 @@ class Search(Run):
         record.scale = scale_of(plan.flow)
         goal = self.goal()
         gap = min(plan.gap, plan.cost - record.lower)
-        is_optimal = gap <= goal + descent.is_stuck * self._unseen(plan)
+        is_optimal = gap <= goal or (descent.is_stuck and plan.gap <= goal + self._unseen(plan))
         # A plan that is known to be a local optimum gives way only to one that is clearly cheaper.
         if plan.cost <= record.cost + goal * (is_optimal - bool(record.optimal)):
             self.best[...], record.cost, record.gap, record.optimal = (

@@ -12,7 +12,7 @@ from mfrl.solvers.core.flow import Flow, flat
 from mfrl.support.checks import Floats
 
 ROUNDING = 1e-14  # Of a flow's magnitude.
-_NUDGE = 1e-6
+_NUDGE = 1e-3  # Far over any tolerance, or a trace of a steep cost that is paid would excuse itself.
 _TIMES = 4  # So that the spread is seldom the least scale of an ordinary model.
 _FLOOR = 1e-5  # Of the magnitude, for a flow on which all pay the same.
 
@@ -27,7 +27,9 @@ def scale_of(flow: Flow) -> float:
         nudged = law * (1 + _NUDGE * rng.uniform(-1, 1, law.shape[1:]))
         nudged /= nudged.sum(axis=tuple(range(1, law.ndim)), keepdims=True)
         means = np.einsum("bsa,bsa->b", shares, costs)[:, None, None]
-        changes = np.abs(call(nudged, *rest) - call(law, *rest)) / _NUDGE
+        # At a kink the gentler side counts: the flow does not pay the wall that it rests against.
+        here, sides = call(law, *rest), (nudged, 2 * law - nudged)
+        changes = np.minimum(*(np.abs(call(side, *rest) - here) for side in sides)) / _NUDGE
         return np.asarray(np.einsum("bsa,bsa->b", shares, np.abs(costs - means) + changes))
 
     def ending(mu: Floats) -> Floats:
