@@ -1,10 +1,12 @@
-"""Shuffled pandas objects give what plain arrays in the problem's order give."""
+"""Shuffled objects of pandas, Polars and xarray give what plain arrays in the problem's order give."""
 
 import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import xarray as xr
 
 import mfrl
 
@@ -22,6 +24,14 @@ def shuffled(value):
 
 def frame(array, rows=STATES, columns=ACTIONS):
     return shuffled(pd.DataFrame(np.reshape(array, (len(rows), -1)), index=rows, columns=columns))
+
+
+def table(array, columns=ACTIONS):
+    return pl.DataFrame(dict(zip(columns[::-1], np.transpose(array)[::-1], strict=True)))
+
+
+def data_array(array, **coordinates):
+    return xr.DataArray(array, coordinates).isel({name: [1, 2, 0] for name in coordinates})
 
 
 def series(array, names=STATES):
@@ -51,6 +61,12 @@ def by_hand():
         ("transition", frame(MOVES, PAIRS, STATES)),
         ("transition", frame(MOVES, PAIRS, STATES).stack()),
         ("transition", [frame(each, ACTIONS, STATES) for each in MOVES]),
+        ("transition", [table(each, STATES) for each in MOVES]),
+        ("transition", data_array(MOVES, state=STATES, action=ACTIONS, next=STATES)),
+        ("cost", table(COST)),
+        ("cost", pl.DataFrame(COST)),
+        ("cost", data_array(COST, state=STATES, action=ACTIONS)),
+        ("cost", xr.DataArray(COST)),
         ("cost", frame(COST)),
         ("cost", series(COST, PAIRS)),
         ("cost", pd.DataFrame(COST)),
@@ -70,7 +86,7 @@ def test_a_batch_of_results_has_a_row_for_each_law():
 
 
 @pytest.mark.parametrize(
-    "policy", [frame(KERNEL), lambda mu: frame(KERNEL), lambda mu: [frame(KERNEL)] * len(mu)]
+    "policy", [frame(KERNEL), table(KERNEL), lambda mu: frame(KERNEL), lambda mu: [frame(KERNEL)] * len(mu)]
 )
 def test_kernels(policy):
     assert cost_of(model(), policy) == pytest.approx(by_hand())
@@ -104,7 +120,7 @@ def test_a_simulators_next_law(batched):
     assert mfrl.simulate(box, KERNEL, [1, 0, 0], horizon=1).laws[0, 1] == pytest.approx(LAW)
 
 
-@pytest.mark.parametrize("usage", [series([0, 1, 2], ACTIONS), frame([[0, 1, 2]] * 3)])
+@pytest.mark.parametrize("usage", [series([0, 1, 2], ACTIONS), frame([[0, 1, 2]] * 3), table([[0, 1, 2]])])
 def test_a_budget_by_name_survives_saving(usage, tmp_path):
     built = model(cost=-COST * [0, 1, 5], budgets=[pickle.loads(pickle.dumps(mfrl.Budget(usage, 0.1)))])
     mfrl.save(plan := mfrl.pontryagin(built, LAW), tmp_path / "plan.npz")
@@ -124,6 +140,9 @@ def test_states_along_axes_and_rates():
     ("parts", "message"),
     [
         ({"cost": frame(COST, ["good", "worn", "borken"])}, "state 'borken'.*Did you mean 'broken'"),
+        ({"cost": table(COST, ["run", "mend", "scarp"])}, "action 'scarp'.*Did you mean 'scrap'"),
+        ({"transition": frame(MOVES, PAIRS, STATES).mask(lambda rows: rows < 0.1)}, "has a NaN"),
+        ({"caps": [mfrl.Cap(series([1, np.nan, 0]), 1)]}, "must be finite"),
         ({"cost": frame(COST).T}, "names the state 'scrap'"),
         ({"cost": frame(COST)[["run"]]}, "leaves out the action 'mend'"),
         ({"cost": frame(COST, ["good", "worn", "broken"]).iloc[[0, 1, 2, 2]]}, "twice"),
@@ -148,7 +167,35 @@ def test_numbers_as_names():
     assert start([1, 2, 3], pd.Series(LAW)) == pytest.approx(LAW)
     assert start([1, 2, 3], series(LAW, [1, 2, 3])) == pytest.approx(LAW)
     assert start(3, series(LAW, [0, 1, 2])) == pytest.approx(LAW)
-    with pytest.warns(UserWarning, match="default index"):
-        assert start([2, 1, 0], pd.Series(LAW)) == pytest.approx(LAW)
+    # Whether the labels 0, 1, ... get a RangeIndex depends on the version of pandas, so that must not matter.
+    assert start([2, 1, 0], pd.Series(LAW, pd.Index([0, 1, 2]))) == pytest.approx(LAW[::-1])
+    with pytest.warns(UserWarning, match="read by name"):
+        assert start([2, 1, 0], pd.Series(LAW, pd.RangeIndex(3))) == pytest.approx(LAW[::-1])
+    with pytest.warns(UserWarning, match="read by name"):
+        assert start([2, 1, 0], pd.Series([0.7, 0.3], pd.RangeIndex(2))) == pytest.approx([0, 0.3, 0.7])
+    assert start(3, pd.Series([1.0], pd.RangeIndex(1))) == pytest.approx([1, 0, 0])
     with pytest.warns(UserWarning, match="have no names"):
         assert start(3, pd.Series(LAW, STATES)) == pytest.approx(LAW)
+
+
+def test_a_table_whose_columns_name_nothing_is_read_in_order_with_a_warning():
+    with pytest.warns(UserWarning, match="name no action"):
+        assert cost_of(model(cost=pl.DataFrame(COST, schema=["a", "b", "c"]))) == pytest.approx(by_hand())
+
+
+def test_one_row_with_the_default_index_serves_all_states():
+    built = mfrl.FiniteModel(
+        3, ACTIONS, MOVES, pd.DataFrame([[1, 2, 3]], columns=ACTIONS[::-1]), discount=0.5
+    )
+    assert built.stage_cost(LAW, [[1, 0, 0]] * 3) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "Float64"])
+def test_the_gaps_that_unstack_leaves_are_probabilities_of_zero(dtype):
+    moves = np.where(MOVES.min(axis=2, keepdims=True) == MOVES, 0, MOVES)
+    moves /= moves.sum(axis=2, keepdims=True)
+    listed = pd.Series(moves.ravel(), pd.MultiIndex.from_product([STATES, ACTIONS, STATES]), dtype)
+    chosen = pd.Series(1, pd.MultiIndex.from_arrays([STATES, ACTIONS]), dtype).unstack()
+    for level in (2, [1, 2]):
+        built = model(transition=listed[listed > 0].unstack(level))
+        assert built.step(LAW, chosen) == pytest.approx(LAW @ moves[range(3), range(3)])

@@ -1,11 +1,16 @@
-"""Puts pandas objects in the order of a problem's states and actions. It does not import pandas."""
+"""Puts labelled data in the order of a problem's states and actions, without importing its library.
+
+That is a Series or DataFrame of pandas, a DataArray of xarray, or a table with named columns and no index, as those
+of Polars and Arrow are.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mfrl.support.checks import Ints, suggest
+from mfrl.support.checks import SUM_SLACK, Ints, as_floats, suggest
 from mfrl.support.notes import warn
 
 
@@ -21,7 +26,9 @@ class _Level(NamedTuple):
 
     labels: list[str]
     title: object = None
-    is_default: bool = False
+    is_range: bool = False  # Whether it is 0, 1, ... in pandas' RangeIndex, which may be the default.
+    is_blank: bool = False  # Whether it has no labels at all, and so is read in order.
+    is_optional: bool = False  # Whether labels that name nothing are ignored with a warning, and not refused.
 
 
 def pair_axes(states: Sequence[str], actions: Sequence[str]) -> tuple[Axis, Axis]:
@@ -29,40 +36,81 @@ def pair_axes(states: Sequence[str], actions: Sequence[str]) -> tuple[Axis, Axis
 
 
 def has_labels(value: object) -> bool:
-    """Whether it is a Series or a DataFrame, or a list that holds one."""
+    """Whether it is labelled data, or a list that holds some."""
     if isinstance(value, list | tuple):
         return any(has_labels(item) for item in value if not isinstance(item, int | float))
-    return hasattr(value, "iloc")
+    return hasattr(value, "iloc") or _is_table(value) or _is_data_array(value)
 
 
-def by_names(name: str, value: Any, axes: Sequence[Axis], *, chances: bool = False) -> Any:
-    """An array with an axis for each level of a pandas object's index and columns. All else comes back as it is.
+def _is_table(value: object) -> bool:
+    return hasattr(type(value), "columns") and hasattr(type(value), "__array__")
+
+
+def _is_data_array(value: Any) -> bool:
+    return hasattr(type(value), "coords") and hasattr(type(value), "get_index") and value.ndim > 0
+
+
+def by_names(
+    name: str, value: Any, axes: Sequence[Axis], *, chances: bool = False, keep_nan: bool = False
+) -> Any:
+    """Return labelled data as an array, with an axis for each level of its index and columns. Return all else as it is.
 
     The last levels stand for the last `axes`, and any before them for a batch. Every name must be there, and a
-    combination of them that is left out is NaN. Of `chances`, all that is left out is 0.
+    combination of them that is left out is NaN. Of `chances`, all that is left out is 0. So is a NaN in a row whose
+    other entries sum to 1, as pandas' `unstack` leaves them, unless `keep_nan`.
     """
     if type(value) is np.ndarray or not has_labels(value):
         return value
     if isinstance(value, list | tuple):
-        return [by_names(f"{name}[{i}]", item, axes, chances=chances) for i, item in enumerate(value)]
-    sides = [_levels(index, axes) for index in value.axes]
+        return [
+            by_names(f"{name}[{i}]", item, axes, chances=chances, keep_nan=keep_nan)
+            for i, item in enumerate(value)
+        ]
+    entries, sides = _entries_and_sides(value, axes)
     count = sum(map(len, sides))
     wanted = iter([*[Axis("item")] * count, *axes][-count:])
-    places, shape = [], []
+    places, shape = [], list[int]()
     for side, levels in enumerate(sides):
         for level in levels:
             axis = next(wanted)
             if axis.names and level.title != axis.noun and level.title in ("state", "action"):
                 raise ValueError(f"{name} has its {level.title}s where the {axis.noun}s belong; swap them")
-            found, size = _places(name, level, axis, chances, is_alone=len(levels) == 1)
-            places.append(found[:, None] if side < len(sides) - 1 else found)
+            is_summed = chances and len(shape) == count - 1
+            found, size = _places(name, level, axis, chances, is_alone=len(levels) == 1, is_summed=is_summed)
+            places.append(found.reshape(-1, *[1] * (len(sides) - 1 - side)))
             shape.append(size)
-    entries, flat = value.to_numpy(), np.ravel_multi_index(tuple(places), shape)
+    flat = np.ravel_multi_index(tuple(places), shape)
     if len(np.unique(flat)) < flat.size:
         raise ValueError(f"{name} names an entry twice")
     array = np.full(shape, 0 if chances else np.nan, float if entries.dtype.kind in "biuf" else object)
     array.flat[flat.ravel()] = entries.ravel()
+    if chances and not keep_nan:
+        array = as_floats(name, array)
+        is_whole = np.abs(np.nansum(array, axis=-1, keepdims=True) - 1) <= SUM_SLACK
+        array[np.isnan(array) & is_whole] = 0
     return array
+
+
+def _entries_and_sides(value: Any, axes: Sequence[Axis]) -> tuple[NDArray[Any], list[list[_Level]]]:
+    """Return the entries of labelled data as an array, and for each axis of that array its levels of labels."""
+    if hasattr(value, "iloc"):
+        entries = value.to_numpy()
+        if entries.dtype.kind == "O":
+            entries = np.where(value.isna().to_numpy(), np.nan, entries)  # pandas' own NA is no number.
+        return entries, [_levels(index, axes) for index in value.axes]
+    entries = np.asarray(value)
+    if _is_data_array(value):
+        labels = [[*map(str, value.get_index(dim))] if dim in value.coords else None for dim in value.dims]
+    else:
+        titles = list(getattr(value, "column_names", value.columns))
+        is_unnamed = titles == [
+            f"column_{i}" for i in range(len(titles))
+        ]  # As Polars names those of an array.
+        labels = [None, None if is_unnamed else titles]
+    return entries, [
+        [_Level([""] * size, is_blank=True) if each is None else _Level(each, is_optional=True)]
+        for each, size in zip(labels, entries.shape, strict=True)
+    ]
 
 
 def places_of(name: str, labels: Sequence[str], axis: Axis) -> Ints:
@@ -78,8 +126,8 @@ def places_of(name: str, labels: Sequence[str], axis: Axis) -> Ints:
 def _levels(index: Any, axes: Sequence[Axis]) -> list[_Level]:
     keys, titles = index.tolist(), list(index.names)
     if len(titles) == 1:
-        is_default = type(index).__name__ == "RangeIndex" and keys == [*range(len(keys))]
-        return [_Level([*map(str, keys)], titles[0], is_default)]
+        is_range = type(index).__name__ == "RangeIndex" and keys == [*range(len(keys))]
+        return [_Level([*map(str, keys)], titles[0], is_range)]
     levels = [_Level([str(key[i]) for key in keys], title) for i, title in enumerate(titles)]
     # Several levels may name one state: as a tuple, or as a problem's `axes` do.
     states = next((axis.names for axis in axes if axis.noun == "state"), None) or ()
@@ -93,12 +141,15 @@ def _levels(index: Any, axes: Sequence[Axis]) -> list[_Level]:
     return levels
 
 
-def _places(name: str, level: _Level, axis: Axis, chances: bool, *, is_alone: bool) -> tuple[Ints, int]:
-    """Each row's place along the axis, and the axis's length."""
-    if axis.names is None and is_alone:
+def _places(
+    name: str, level: _Level, axis: Axis, chances: bool, *, is_alone: bool, is_summed: bool
+) -> tuple[Ints, int]:
+    """Each row's place along the axis, and the axis's length. Chances sum to 1 along an axis that `is_summed`."""
+    serves_all = level.is_range and len(level.labels) == 1 and not is_summed
+    if level.is_blank or serves_all or (axis.names is None and is_alone):
         return np.arange(len(level.labels)), len(level.labels)
     seen = list(dict.fromkeys(level.labels))
-    if axis.names is None or _is_in_order(name, seen, level.is_default, axis.noun, axis.names, chances):
+    if axis.names is None or _is_in_order(name, level._replace(labels=seen), axis.noun, axis.names, chances):
         return places_of(name, level.labels, Axis(axis.noun, seen)), len(seen)
     places = places_of(name, level.labels, axis)
     if not chances and len(seen) < len(axis.names):
@@ -107,25 +158,26 @@ def _places(name: str, level: _Level, axis: Axis, chances: bool, *, is_alone: bo
     return places, len(axis.names)
 
 
-def _is_in_order(
-    name: str, labels: list[str], is_default: bool, noun: str, names: Sequence[str], chances: bool
-) -> bool:
-    """Whether labels are no names, and so leave the entries where they are."""
-    known, numbers = set(names), [*map(str, range(len(labels)))]
-    if is_default:
-        if set(labels) == known and labels != list(names):
+def _is_in_order(name: str, level: _Level, noun: str, names: Sequence[str], chances: bool) -> bool:
+    """Whether a level's labels are no names, and so leave the entries where they are."""
+    labels, known = level.labels, set(names)
+    numbers = [*map(str, range(len(labels)))]
+    if known.issuperset(labels):
+        # pandas 3 stores labels 0, 1, ... that the user gave just as it stores its default index.
+        if level.is_range and labels != list(names[: len(labels)]):
             warn(
-                f"{name} has pandas' default index, so it is read in order, though those numbers also name "
-                f"{noun}s. To go by name, make the labels text"
+                f"{name} has the labels 0, 1, …, which name {noun}s, so it is read by name and not in order. If "
+                "that is only pandas' default index, pass its .to_numpy(); to silence this, make the labels text"
             )
-        return True
-    if labels == numbers and not known.issuperset(labels):
+        return False
+    if labels == numbers:
         return True
     if not known.isdisjoint(labels):
         return False
-    if len(labels) == len(names) > 1 and list(names) == numbers:
-        warn(
-            f"the problem's {noun}s have no names, so the labels of {name} are ignored, and it is read in order"
-        )
+    if len(labels) == len(names) > 1 and (list(names) == numbers or level.is_optional):
+        cause = f"the problem's {noun}s have no names" if list(names) == numbers else f"they name no {noun}"
+        warn(f"the labels of {name} are ignored, as {cause}. It is read in order")
         return True
-    return len(labels) == 1 and (not chances or list(names) == numbers)  # One entry serves a whole axis.
+    return len(labels) == 1 and (
+        not chances or list(names) == numbers or level.is_optional
+    )  # One entry serves all.

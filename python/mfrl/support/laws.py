@@ -14,7 +14,7 @@ States = int | Sequence[str]  # Their names, or their number where they have non
 def as_laws(name: str, value: object, states: States) -> Floats:
     """One law [S] or a batch [B, S]. By name, a state that is left out is empty."""
     size = states if isinstance(states, int) else len(states)
-    laws = as_floats(name, value if isinstance(states, int) else by_state(name, value, states))
+    laws = as_floats(name, value if isinstance(states, int) else by_state(name, value, states, is_law=True))
     if laws.ndim not in (1, 2) or laws.shape[-1] != size:
         raise ValueError(
             f"{name} must have shape ({size},) or (B, {size}), a share per state, not {laws.shape}"
@@ -34,13 +34,13 @@ def labels_of(value: Any) -> list[str] | None:
     return [str(key) for key in value.keys()] if hasattr(value, "keys") else None  # noqa: SIM118
 
 
-def by_state(name: str, value: Any, states: Sequence[str]) -> Any:
+def by_state(name: str, value: Any, states: Sequence[str], *, is_law: bool = False) -> Any:
     """In the order of the states, if it has names. A state that is left out gets 0."""
     axis = Axis("state", states)
     if isinstance(value, list | tuple) and any(isinstance(law, Mapping) for law in value):
-        return [by_state(f"{name}[{i}]", law, states) for i, law in enumerate(value)]
+        return [by_state(f"{name}[{i}]", law, states, is_law=is_law) for i, law in enumerate(value)]
     if not isinstance(value, Mapping):
-        return by_names(name, value, [axis], chances=True)
+        return by_names(name, value, [axis], chances=True, keep_nan=not is_law)
     places, law = places_of(name, [*map(str, value)], axis), np.zeros(len(states))
     if len(set(places)) < len(places):
         raise ValueError(f"{name} names a state twice")
