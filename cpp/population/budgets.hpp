@@ -9,7 +9,7 @@ struct Rules {
   Index states, actions, groups, budgets;
   const bool* allowed;    // [states, actions]
   const Index* group_of;  // [states]
-  const double* usage;    // [budgets, states, actions], at most 1 in size
+  const double* usage;    // [budgets, states, actions], in units in which 1 is a usual use
   const double* limits;   // [budgets]: the joint law's usage is at most this,
   const bool* exact;      // [budgets]  or equal to it.
   const double* safe;     // A kernel that keeps every budget at every law.

@@ -11,6 +11,7 @@ import pytest
 import mfrl
 from mfrl import Budget
 from mfrl.problems.dynamics.counts import round_counts
+from mfrl.problems.dynamics.repairs import within_budgets
 
 pytestmark = pytest.mark.filterwarnings("ignore:rounding to whole agents")
 
@@ -168,3 +169,42 @@ def test_each_swarm_has_its_own_draws():
     )
     found = mfrl.evaluate(herd, lambda x, rng: rng.random() + 0 * x, [1], seed=0)
     assert found.stderr == pytest.approx(np.sqrt(1 / 12 / 100), rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:the policy broke a budget")
+@pytest.mark.parametrize("first_seed", [0, 100, 200])
+def test_uses_that_differ_by_millionths_never_overspend(first_seed):
+    """Two budgets leave room for exactly what some counts use, and many others miss that by a millionth or two."""
+    for seed in range(first_seed, first_seed + 100):
+        rng = np.random.default_rng(seed)
+        n_actions, n_agents = int(rng.integers(3, 6)), int(rng.integers(5, 40))
+        usage = rng.integers(4, size=n_actions) + 1e-6 * rng.integers(-2, 3, n_actions)
+        usages = np.array([usage, 3 - usage])
+        totals = usages @ rng.multinomial(n_agents, np.full(n_actions, 1 / n_actions))
+        model = still(1, n_actions, *map(Budget, usages, (totals + 1e-10) / n_agents))
+        actions = mfrl.assign(model, rng.dirichlet(np.ones(n_actions), 1), np.zeros(n_agents, int), seed=0)
+        assert (usages[:, actions].sum(axis=1) <= totals + 1e-8).all()
+
+
+def test_the_integer_programme_leaves_the_warning_filters_of_other_threads_alone(monkeypatch):
+    spec = still(1, 3, Budget([0, 1, 2], 1), Budget([2, 1, 0], 1))._spec
+    arguments = spec, spec.budgets.limits[0], np.array([[0, 0, 5]]), np.full((1, 3), 1 / 3)
+    within_budgets(*arguments)  # SciPy's first import may touch the filters.
+    with monkeypatch.context() as patch:
+        patch.setattr(warnings, "catch_warnings", None)
+        patch.setattr(warnings, "simplefilter", None)
+        counts = within_budgets(*arguments)
+    assert counts[0] @ [0, 1, 2] == 5
+
+
+@pytest.mark.filterwarnings("ignore:the policy broke a budget")
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("large", [1e5, 1e9, 1e13])
+def test_a_huge_use_hides_none_of_the_small_ones(large, exact):
+    usage = np.array([0, 1, large])
+    model = still(1, 3, Budget(usage, 0.5, exact=exact))
+    for kernel in ([[0, 1, 0]], [[0.2, 0.6, 0.2]]):
+        spent = usage[mfrl.assign(model, kernel, np.zeros(101, int), seed=0)].sum()
+        assert spent == 50 if exact else spent <= 50
+        kept = mfrl.simulate(model, kernel, [1], horizon=1).kernels[0, 0, 0]
+        assert kept @ usage == pytest.approx(0.5, abs=1e-9)

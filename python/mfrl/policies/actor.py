@@ -113,7 +113,7 @@ def _from_policy(policy: Policy, spec: Spec, steps: float) -> Actor:
             f"policy ends after {own.horizon} steps, but the run has {steps}; pass horizon={own.horizon}"
         )
 
-    if own.n_stocks and not np.array_equal(_stock_usage(own), _stock_usage(spec)):
+    if own.n_stocks and not _have_like_stocks(own, spec):
         raise ValueError(
             "policy looks at what is left of its stocks, so the problem needs stocks of the same usage"
         )
@@ -134,9 +134,13 @@ def _from_policy(policy: Policy, spec: Spec, steps: float) -> Actor:
     return Actor(act, policy.is_random, own.horizon is not None)
 
 
-def _stock_usage(spec: Spec) -> Floats:
-    own = spec.budgets
-    return np.empty(0) if own is None else (own.usage * own.scales[:, None, None])[own.stocks]
+def _have_like_stocks(one: Spec, other: Spec) -> bool:
+    """Whether the stocks of two problems have the same usage, up to the rounding of their scales."""
+    first, second = (
+        np.empty(0) if own is None else (own.usage * own.scales[:, None, None])[own.stocks]
+        for own in (one.budgets, other.budgets)
+    )
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-12, atol=0)
 
 
 def _from_function(function: Callable[..., ArrayLike], spec: Spec) -> Actor:

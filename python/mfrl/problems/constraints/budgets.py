@@ -27,6 +27,7 @@ from mfrl.support.labels import by_names, has_labels, pair_axes
 from mfrl.support.notes import warn
 
 _SLACK = 1e-13
+_WIDEST_RANGE = 1e3  # Of a budget's scale, over the least amount that matters to it.
 
 
 class Budget:
@@ -96,7 +97,7 @@ class Budget:
 
 @dataclass(frozen=True, eq=False)
 class Budgets:
-    """A problem's M budgets. `usage` [M, S, A] and `limits` are in units of `scales`, in which no usage exceeds 1.
+    """A problem's M budgets. `usage` [M, S, A] and `limits` are in units of `scales`; see `_scale_of`.
 
     `limits` are [T, M], or [1, M] if none varies; a stock's is its total. The kernel `safe[safe_of[t]]` keeps them all
     at every law, and takes nothing from a stock.
@@ -179,8 +180,7 @@ def read_budgets(
                 f"the usage of {name!r} must have shape {allowed.shape} or {allowed.shape[1:]}, not {each.usage.shape}"
             )
     usage = np.array([np.where(allowed, each.usage, 0) for each in budgets])
-    scales = np.abs(usage).max(axis=(1, 2))
-    scales[scales == 0] = 1
+    scales = np.array([_scale_of(own, each.limit) for own, each in zip(usage, budgets, strict=True)])
     usage, steps = usage / scales[:, None, None], max(np.size(each.limit) for each in budgets)
     limits = np.column_stack([np.resize(each.limit, steps) for each in budgets]) / scales
     exact, is_stock = np.array([(each.exact, each.over == "horizon") for each in budgets]).T.copy()
@@ -195,6 +195,20 @@ def read_budgets(
         ]
     )
     return Budgets(budgets, names, usage, limits, exact, scales, safe, safe_of.ravel(), is_stock)
+
+
+def _scale_of(usage: Floats, limit: float | Floats) -> float:
+    """Return the unit in which a budget is computed, and in which its tolerances are set.
+
+    That is its largest use, unless this dwarfs both the limit and the smallest use. Few agents can then take the large
+    action, and tolerances in its unit would hide what all the others spend.
+    """
+    sizes = np.abs(usage[usage != 0])
+    if not sizes.size:
+        return 1.0
+    # A negative use can offset a positive one as large, so the rounding of both counts.
+    usual = max(sizes.min(), np.abs(limit).max(), -usage.min())
+    return float(sizes.max() if sizes.max() <= _WIDEST_RANGE * usual else usual)
 
 
 def _safe_kernel(
@@ -229,15 +243,19 @@ def _safe_row(excess: Floats, exact: Bools, allowed: Bools) -> Floats | None:
         return np.asarray(np.arange(len(allowed)) == pure[0], float)
     from scipy.optimize import linprog
 
+    # A large use needs a tiny chance, which HiGHS would take for 0. So the unknowns are the chances times these units.
+    # They only fix the ratios of the chances, which alone decide the sign of each excess.
+    units = np.maximum(np.abs(upper).max(axis=0) / 2, 1)
     bounds = [(0, int(each)) for each in allowed]
     options = {"primal_feasibility_tolerance": 1e-10}
-    row = linprog(
-        0 * upper[0], upper, np.zeros(len(upper)), np.ones((1, len(allowed))), 1, bounds, options=options
+    odds = linprog(
+        0 * units, upper / units, np.zeros(len(upper)), np.ones((1, len(allowed))), 1, bounds, options=options
     ).x
-    if row is None or (upper @ row).max() > _SLACK:
+    if odds is None:
         return None
-    chances: Floats = np.maximum(row, 0)
-    return chances
+    chances: Floats = np.maximum(odds, 0) / units
+    chances /= chances.sum()
+    return chances if (upper @ chances <= _SLACK * np.maximum(np.abs(upper) @ chances, 1)).all() else None
 
 
 def _refusal(

@@ -93,5 +93,5 @@ def _units(spec: Spec) -> Floats:
         for change in np.unique(np.abs(usage - first)[spec.mask]).tolist():
             while change > 1e-9:  # Euclid's algorithm.
                 unit, change = change, abs(math.remainder(unit, change))
-        units.append(unit if unit > 1e-4 else 0)
+        units.append(unit if unit > 1e-4 * np.abs(usage).max() else 0)
     return np.array(units, float)

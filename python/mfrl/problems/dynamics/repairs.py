@@ -13,6 +13,8 @@ from mfrl.support.checks import Floats, Ints, show
 _MOST_CELLS = 3 * 10**7  # Of the dynamic programme: about a tenth of a second.
 _MOST_CHANGES = 1000
 _MOST_NODES = 200
+_TICKS = 1e4  # The whole parts into which a unit of a budget is cut.
+_MARGINS = (0, 1e-8, 1e-6, 1e-4)  # By how much the limits are lowered, for as long as the counts overspend.
 _UNWANTED = 1e4  # The harm of an action that the kernel hardly takes, where any other change has about 1.
 
 
@@ -64,40 +66,65 @@ def _in_turns(counts: Ints, most: int, rng: np.random.Generator) -> list[tuple[i
 
 
 def within_budgets(spec: Spec, limits: Floats, near: Ints, kernel: Floats) -> Ints:
-    """For counts that overspend: an integer programme, whose unknowns are what each entry gains and loses."""
+    """Return counts that keep every budget, close to the counts `near`, which overspend."""
+    assert spec.budgets is not None
+    usage, agents = spec.budgets.usage.reshape(len(limits), -1), int(near.sum())
+    rounding = 1e-9 + 1e-15 * agents  # As in rounding.cpp.
+    room = agents * limits - usage @ near.ravel()
+    is_impossible = False
+    for margin in _MARGINS:
+        found = _integer_programme(spec, room + rounding / 2 - margin, near, kernel)
+        if found.x is None:
+            is_impossible = found.status == 2 and margin == 0
+            break
+        gained, lost = np.rint(found.x[: 2 * near.size]).astype(np.int64).reshape(2, *near.shape)
+        if (usage @ (gained - lost).ravel() <= room + rounding).all():
+            return np.asarray(near + gained - lost)
+    verdict = "no whole numbers of actions" if is_impossible else "a limited search found no actions that"
+    raise ValueError(
+        f"{verdict} keep the budgets {', '.join(map(repr, spec.budgets.names))} for {agents:,} agents "
+        f"with the counts {show(near.sum(axis=1))} by state. Loosen a limit, or take more agents"
+    )
+
+
+def _integer_programme(spec: Spec, room: Floats, near: Ints, kernel: Floats) -> Any:
+    """Return SciPy's result for the least harmful changes to the counts `near` that use no more than `room`.
+
+    The unknowns are what each entry gains, what each loses, and the change in each budget's use in whole ticks. HiGHS
+    takes a number within 1e-6 of an integer for that integer, and would overspend by as much. Counting the ticks as an
+    integer of their own leaves that error only on the small remainder of each use.
+    """
     from scipy import sparse
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     assert spec.budgets is not None
-    budgets, (n_states, n_actions) = spec.budgets, spec.kernel_shape
-    usage, agents = budgets.usage.reshape(len(budgets.usage), -1), int(near.sum())
-    room = agents * limits - usage @ near.ravel() + 1e-9
+    n_states, n_actions = spec.kernel_shape
+    usage = spec.budgets.usage.reshape(len(room), -1)
+    ticks = np.rint(_TICKS * usage)
+    remainders = _TICKS * usage - ticks
     by_state = sparse.kron(sparse.eye_array(n_states), np.ones((1, n_actions)))
-    spent = 1e4 * usage[budgets.exact].sum(axis=0)
+    each_budget = sparse.eye_array(len(room))
+
+    def rows(of_changes: Any, of_ticks: Any) -> Any:
+        # Given a dense matrix, LinearConstraint changes the warning filters of all threads.
+        changes = sparse.csr_array(of_changes)
+        return sparse.hstack([changes, -changes, of_ticks])
+
+    constraints = [
+        LinearConstraint(rows(by_state, sparse.csr_array((n_states, len(room)))), 0, 0),
+        LinearConstraint(rows(ticks, -each_budget), 0, 0),
+        LinearConstraint(rows(remainders, each_budget), ub=_TICKS * room),
+    ]
+    spent = 1e4 * usage[spec.budgets.exact].sum(axis=0)
+    harms = np.r_[2 - kernel.ravel() - spent, 1 + spent, np.zeros(len(room))]
     # HiGHS spends time on each value of a wide range, however few the nodes.
     most = np.minimum(np.r_[(near.sum(axis=1)[:, None] * spec.mask).ravel(), near.ravel()], _MOST_CHANGES)
-    found = _interruptibly(
-        lambda: milp(
-            np.r_[2 - kernel.ravel() - spent, 1 + spent],
-            integrality=1,
-            bounds=Bounds(0, most),
-            constraints=[
-                LinearConstraint(sparse.hstack([by_state, -by_state]), 0, 0),
-                LinearConstraint(1e3 * np.hstack([usage, -usage]), ub=1e3 * room),
-            ],
-            options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.05},
-        )
+    unbounded = np.full(len(room), np.inf)
+    bounds = Bounds(np.r_[np.zeros(len(most)), -unbounded], np.r_[most, unbounded])
+    options = {"node_limit": _MOST_NODES, "mip_rel_gap": 0.05}
+    return _interruptibly(
+        lambda: milp(harms, integrality=1, bounds=bounds, constraints=constraints, options=options)
     )
-    if found.x is None:
-        verdict = (
-            "no whole numbers of actions" if found.status == 2 else "a limited search found no actions that"
-        )
-        raise ValueError(
-            f"{verdict} keep the budgets {', '.join(map(repr, budgets.names))} for {agents:,} agents "
-            f"with the counts {show(near.sum(axis=1))} by state. Loosen a limit, or take more agents"
-        )
-    gained, lost = np.rint(found.x).astype(np.int64).reshape(2, n_states, n_actions)
-    return np.asarray(near + gained - lost)
 
 
 def _interruptibly(work: Callable[[], Any]) -> Any:
