@@ -323,3 +323,11 @@ def test_a_way_out_that_was_never_tried_is_named():
         3, 2, None, 0, discount=0.9, successors=[[[s, min(s + 1, 2)], [0, 0]] for s in range(3)]
     )
     assert moves_of(mfrl.fit(told, log))[2, 1, 0] == 1
+
+
+def test_a_measurement_that_was_not_binned_is_refused_as_too_large():
+    rows = np.arange(60_000)
+    states = np.random.default_rng(0).integers(30_000, size=len(rows))
+    log = {"agent": rows // 20, "time": rows % 20, "state": states, "action": rows % 2}
+    with pytest.raises(mfrl.TooLargeError, match="30,000 states.* measurement, bin it"):
+        mfrl.fit(mfrl.FiniteModel(30_000, 2, None, 0, discount=0.9), log)

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import pickle
 import zipfile
 
@@ -96,3 +97,13 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         mfrl.save(solution("table"), path)
     assert list(tmp_path.iterdir()) == [path]
     assert mfrl.load(path).cost == solution("lq").cost
+
+
+@pytest.mark.parametrize("name", ["pipe", "link"])
+def test_a_pipe_is_refused_and_stays_a_pipe(name, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to(tmp_path / "pipe")
+    with pytest.raises(OSError, match="it is a pipe"):
+        mfrl.save(solution("table"), tmp_path / name)
+    assert (tmp_path / name).is_fifo()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["link", "pipe"]

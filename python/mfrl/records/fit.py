@@ -15,6 +15,7 @@ from mfrl.problems.statement.finite import FiniteModel
 from mfrl.records.fitted import FittedModel, Inference, spec_of
 from mfrl.records.moves.absorbing import Trap, find_traps
 from mfrl.records.moves.coupled import Coupling, fit_coupling
+from mfrl.records.moves.likeness import require_few_jumps
 from mfrl.records.moves.network import Chances, Layers, Network
 from mfrl.records.moves.pooled import pooled_posterior
 from mfrl.records.moves.variation import find_variation
@@ -58,6 +59,7 @@ def fit(
 def pooled_fit(model: FiniteModel, log: Counts, coupled: bool, rng: np.random.Generator) -> FittedModel:
     """It warns of what the moves cannot show."""
     spec = spec_of(model)
+    require_few_jumps(log, spec)
     found = Pooling(model, log, traps := find_traps(log, spec), coupled, rng)
     fitted = found.best()
     if len(untried := np.flatnonzero(spec.mask.any(axis=0) & ~fitted.counts.any(axis=0))):

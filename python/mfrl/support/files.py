@@ -32,6 +32,11 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
     if target.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder; give a file's name")
+    if path.exists() and not path.is_file():
+        raise io.UnsupportedOperation(
+            f"cannot write {path}: it is a pipe, a socket or a device, which a finished file would replace. "
+            "Give the name of a plain file"
+        )
     unfinished = target.with_name(UNFINISHED.replace("*", secrets.token_hex(8)))
     try:
         with unfinished.open("xb") as file:

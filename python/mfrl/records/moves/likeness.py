@@ -16,7 +16,10 @@ import numpy as np
 
 from mfrl.problems.dynamics.moves import Targets
 from mfrl.problems.spec import Spec
+from mfrl.records.reading.counts import Counts
+from mfrl.records.reading.numbering import numbered
 from mfrl.support.checks import Bools, Floats, Ints
+from mfrl.support.errors import TooLargeError
 
 Matrix = Any  # SciPy's, sparse.
 
@@ -24,6 +27,22 @@ _FULL_SAY = 300  # A row with more moves than this says hardly more about the ot
 _NEAR = 2.0  # In levels of the axes.
 _USUAL_JUMPS = 24  # Only the commonest can stand behind a move to the end of an axis.
 _BLOCK = 2**19  # Entries of a dense block of rows.
+_MOST_PAIRS = 200_000_000  # Of a state and a jump. Near this a fit takes some minutes.
+
+
+def require_few_jumps(log: Counts, spec: Spec) -> None:
+    """Refuse a log in which so many states make so many different jumps that comparing its rows would take hours."""
+    sizes = [len(levels) for _, levels in spec.axes or [("", spec.states)]]
+    sources, targets = (
+        np.array(np.unravel_index(each, sizes)) for each in (log.tally.states, log.tally.targets)
+    )
+    n_jumps = len(numbered(*(targets - sources + np.array(sizes)[:, None]))[1])
+    if len(spec.states) * n_jumps > _MOST_PAIRS:
+        raise TooLargeError(
+            f"fit tries each jump of the log from each state. Here that makes {len(spec.states):,} states × "
+            f"{n_jumps:,} jumps, and the most is {_MOST_PAIRS:,}. If the state is a measurement, bin it into a few "
+            "dozen levels, as with np.digitize"
+        )
 
 
 class Pool(NamedTuple):
@@ -186,9 +205,8 @@ class Likeness:
         def lead(rows: Ints, which: Any = slice(None)) -> Ints:
             targets = np.int64(0)
             for start, offset, size in zip(starts, offsets, self._shape, strict=True):
-                targets = (
-                    targets * size + (np.arange(size)[:, None] + offset[which]).clip(0, size - 1)[start[rows]]
-                )
+                levels, places = np.unique(start[rows], return_inverse=True)
+                targets = targets * size + (levels[:, None] + offset[which]).clip(0, size - 1)[places]
             return np.asarray(targets)
 
         is_cut = ((reached == 0) | (reached == ends))[np.array(jumps)].any(axis=0)
