@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mfrl.experiments.config.source import InputError
-from mfrl.support.runtime import build_info
+from mfrl.support.runtime import build_info, one_blas_thread
 
 if TYPE_CHECKING:
     from mfrl.experiments.experiment import Change
@@ -87,7 +87,10 @@ def run(
     progress: _Progress = None,
 ) -> None:
     """Solves, finds the true costs, and writes a report."""
-    with _short_errors("Add --resume to go on."):
+    with (
+        _short_errors("Add --resume to go on."),
+        one_blas_thread(),
+    ):  # As in a sweep, whose bits it must give.
         from mfrl.experiments.experiment import Experiment, find_config
         from mfrl.experiments.folder import REPORT, default_folder
         from mfrl.experiments.logs.wording import data_listing, data_remarks
@@ -153,7 +156,7 @@ def sweep(
     progress: _Progress = None,
 ) -> None:
     """Runs an experiment over seeds and values. A rerun skips what is done."""
-    with _short_errors("The same command goes on."):
+    with _short_errors("The same command goes on."), one_blas_thread():
         from mfrl.experiments.experiment import find_config
         from mfrl.experiments.folder import claim_sweep, locked, read_summary
         from mfrl.experiments.report.wording import warnings_of

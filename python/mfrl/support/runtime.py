@@ -5,6 +5,8 @@ import hashlib
 import math
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,12 @@ from mfrl.support.checks import as_count
 from mfrl.support.containers import cpu_quotas
 
 _MOST_THREADS = 1024
+BLAS_THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "OMP_NUM_THREADS",
+)
 
 
 def set_num_threads(n: int) -> None:
@@ -40,6 +48,25 @@ def source_digest() -> str:
     """Tells apart installs from two commits that have one version."""
     files = sorted(Path(__file__).parents[1].rglob("[!.]*.py"))
     return hashlib.sha256("".join(file.read_text(encoding="utf-8") for file in files).encode()).hexdigest()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Run NumPy's and SciPy's linear algebra on one thread, since its last bits depend on the number of threads.
+
+    This changes the whole process, so it is for the commands and not for the library's functions.
+    """
+    from threadpoolctl import threadpool_limits
+
+    before = {name: os.environ[name] for name in BLAS_THREAD_VARIABLES if name in os.environ}
+    os.environ.update(dict.fromkeys(BLAS_THREAD_VARIABLES, "1"))  # For the libraries that are not loaded yet.
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        for name in BLAS_THREAD_VARIABLES:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 def usable_cores() -> int:

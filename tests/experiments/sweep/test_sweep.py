@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import signal
 
 import pytest
@@ -71,3 +72,17 @@ def test_ctrl_c_ends_a_sweep_and_its_runs(tmp_path):
         wait_until((tmp_path / "began").exists)
         sweep.send_signal(signal.SIGINT)
         assert sweep.wait(timeout=60) == 130
+
+
+def test_a_sweep_equals_a_run_whatever_the_threads_of_the_linear_algebra(tmp_path):
+    """The model's capacity follows the number of threads, as the last bits of a large product would."""
+    config = write_experiment(tmp_path, "pass")
+    threads = "max(each['num_threads'] for each in threadpoolctl.threadpool_info())"
+    source = (tmp_path / "own.py").read_text().replace("capacity=capacity", f"capacity=capacity / {threads}")
+    (tmp_path / "own.py").write_text(f"import scipy.linalg\nimport threadpoolctl\n{source}")
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    for command in ("run", "sweep"):
+        assert start_command(command, config, "--out", tmp_path / command, env=environment).wait() == 0
+    assert (tmp_path / "run/summary.json").read_bytes() == (
+        tmp_path / "sweep/seed=3/summary.json"
+    ).read_bytes()

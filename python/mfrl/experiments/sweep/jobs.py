@@ -13,14 +13,7 @@ from pathlib import Path
 from mfrl.experiments.config.source import InputError
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.runner import run_experiment
-
-_THREAD_LIMITS = (
-    "MFRL_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "OMP_NUM_THREADS",
-)
+from mfrl.support.runtime import BLAS_THREAD_VARIABLES
 
 # Why a run failed, or its files.
 Outcome = str | dict[str, bytes]
@@ -47,7 +40,7 @@ def run_here(
     no longer wanted.
     """
     command = [sys.executable, "-P", "-m", __name__, str(config), str(folder)]
-    environment = os.environ | dict.fromkeys(_THREAD_LIMITS, "1")
+    environment = os.environ | dict.fromkeys(("MFRL_NUM_THREADS", *BLAS_THREAD_VARIABLES), "1")
     with tempfile.TemporaryFile() as log:
         # A Ctrl-C meant for a worker must not reach its run, whose death would count as the run's own fault.
         with subprocess.Popen(
