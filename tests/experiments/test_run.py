@@ -8,6 +8,8 @@ import pytest
 
 import mfrl
 from commands import CONFIG, contents, mfrl_command, start_command, wait_until, write_experiment
+from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.folder import fingerprint, require_same
 from mfrl.solvers import loop
 from reference import random_model
 from solutions import behaviour
@@ -208,3 +210,14 @@ def test_resuming_after_sigkill_gives_the_files_of_an_unbroken_run(tmp_path):
 def test_info_and_version():
     assert f"isa: {mfrl.build_info()['isa']}" in mfrl_command("info").stdout
     assert mfrl_command("--version").stdout == f"mfrl {mfrl.build_info()['version']}\n"
+
+
+def test_a_run_resumes_although_its_release_lacked_an_argument(tmp_path):
+    solvers = CONFIG[CONFIG.index("[[solver]]") : CONFIG.index("[evaluate]")]
+    config = write_experiment(tmp_path, config=CONFIG.replace(solvers, '[[solver]]\nmethod = "solve"\n'))
+    experiment = Experiment(config)
+    before = {key: value for key, value in fingerprint(experiment).items() if key != "solver.0.effort"}
+    assert before != fingerprint(experiment)
+    require_same(tmp_path, before, experiment)
+    with pytest.raises(ValueError, match="solver.0.effort: was not set, is now 0.5"):
+        require_same(tmp_path, before, Experiment(config, [("solver.effort", 0.5, "--set")]))

@@ -7,9 +7,10 @@ import numpy as np
 
 from mfrl.evaluation.future import whole_costs
 from mfrl.evaluation.linear import LinearSearch, useful_box
-from mfrl.evaluation.rollout import discounted_costs
+from mfrl.evaluation.rollout import tallied
 from mfrl.policies.actor import Actor
 from mfrl.problems.constraints.box import Field
+from mfrl.problems.constraints.caps import BREACH
 from mfrl.problems.dynamics.interface import Dynamics
 from mfrl.problems.dynamics.swarm import Swarm
 from mfrl.support.checks import Floats, Ints
@@ -32,19 +33,36 @@ def searches_every_control(problem: Dynamics) -> bool:
 
 
 def best_constant_control(
-    problem: Dynamics, mu0: Floats, steps: int, key: int, *, whole: bool = False
+    problem: Dynamics,
+    mu0: Floats,
+    steps: int,
+    key: int,
+    *,
+    whole: bool = False,
+    keep_caps: bool = False,
+    most_steps: float = math.inf,
 ) -> Floats:
     """The cheapest pure kernel to hold from `mu0`. Among very many, it is the end of a local search.
 
-    If `whole`, it counts the future after `steps` as their last ones suggest. `mu0` may then be several laws.
     With a Box it is linear in the position: a fitted one, or one of a few that span the useful actions.
+
+    Args:
+        mu0: one law, or several over which the cost is averaged.
+        whole: whether to count the future after `steps`, as their last ones suggest.
+        keep_caps: whether any excess over a cap counts for more than the cost.
+        most_steps: about how many steps of single paths it may simulate in all.
     """
-    spec = problem.spec
+    spec, first_laws = problem.spec, np.atleast_2d(mu0)
     allowed, groups = spec.mask[spec.leaders], spec.groups
     n_groups, n_actions = allowed.shape
     one_hot, work, dearness = np.eye(n_actions), 0.0, 1 if spec.budgets is None else _CUTTING
     if not (problem.horizon or searches_every_control(problem)):
         steps = math.ceil(min(steps, 4 * problem.objective.lookahead))
+    most_runs = most_steps / (
+        min(steps, problem.objective.length) * len(first_laws)
+    )  # Each is from all the laws.
+    runs_per_control = 20 if problem.is_random else 1
+    most_controls = max(_FINALISTS, most_runs / runs_per_control)
 
     ramps = None
     if isinstance(problem, Swarm) and spec.box is not None:
@@ -67,17 +85,25 @@ def best_constant_control(
         nonlocal work
         work += steps * (0.2 + len(controls) / problem.batch_size) * dearness
 
+        starts, own_controls = (
+            first_laws.repeat(len(controls), axis=0),
+            np.tile(controls, (len(first_laws), 1)),
+        )
+
         def actor(part: slice) -> Actor:
-            kernels = kernels_of(controls[part])
+            kernels = kernels_of(own_controls[part])
             return Actor(lambda *_: kernels, is_random=False)
 
-        def from_start(law: Floats) -> Floats:
-            starts = np.broadcast_to(law, (len(controls), len(law)))
-            if whole:
-                return whole_costs(problem, actor, starts, key, steps).costs
-            return discounted_costs(problem, actor, starts, steps, key)
-
-        return np.asarray(np.mean([*map(from_start, np.atleast_2d(mu0))], axis=0))
+        tally = (
+            whole_costs(problem, actor, starts, key, steps)
+            if whole
+            else tallied(problem, actor, starts, steps, key)
+        )
+        costs = tally.costs
+        if keep_caps:
+            excess = np.where(tally.peaks > BREACH, tally.peaks, 0).sum(axis=1)
+            costs = costs + excess / BREACH * (1 + np.abs(costs))
+        return np.asarray(costs.reshape(len(first_laws), -1).mean(axis=0))
 
     def cheapest(controls: Ints) -> tuple[Ints, float]:
         if not problem.is_random:
@@ -93,24 +119,26 @@ def best_constant_control(
             rivals = (means - margins)[order] <= (means + margins)[order[0]]
             controls, episodes = controls[order[rivals]], 2 * episodes
         # Run apart, the finalists meet the same starts and common noise, which leaves little chance to decide.
-        episodes = max(4, problem.default_episodes // 16)
+        episodes = int(max(4, min(problem.default_episodes // 16, most_runs / _FINALISTS)))
         costs = np.array([costs_of(np.tile(control, (episodes, 1))).mean() for control in controls])
         return controls[costs.argmin()], float(costs.min())
 
     if ramps is not None:
         return np.asarray(ramps[cheapest(np.arange(len(ramps))[:, None])[0][0]])
-    if searches_every_control(problem):
+    if searches_every_control(problem) and allowed.sum(axis=1).prod() <= most_controls:
         control, _ = cheapest(np.array(list(itertools.product(*map(np.flatnonzero, allowed)))))
         return one_hot.take(control[groups], axis=0)
     # Start from the best control with one action below a state and another from it on.
     cuts = np.arange(0, n_groups, 1 + n_groups // _MOST_CUTS)[:, None] <= np.arange(n_groups)
     actions = range(0, n_actions, 1 + n_actions // _MOST_CUTS)
     split = [np.where(cuts, high, low) for low, high in itertools.product(actions, repeat=2)]
-    affordable = max(8, int(_MOST_WORK * problem.batch_size / (steps * (20 if problem.is_random else 1))))
+    affordable = max(8, int(_MOST_WORK * problem.batch_size / (steps * runs_per_control)))
+    affordable = int(min(affordable, most_controls))
     cut = legal(np.concatenate(split))
     pure = legal(np.outer(actions, np.ones(n_groups, np.int64)))
     control, cost = cheapest(legal(np.concatenate([pure, cut[:: 1 + len(cut) // affordable]])))
-    for _ in range(_MOST_ROUNDS if allowed.size <= _MOST_TRIED else 0):
+    rounds = int(min(_MOST_ROUNDS, most_controls / allowed.size))
+    for _ in range(rounds if allowed.size <= _MOST_TRIED else 0):
         if work > _MOST_WORK:
             break
         changed = np.where(np.eye(n_groups, dtype=bool), np.arange(n_actions)[:, None, None], control)

@@ -20,12 +20,11 @@ from mfrl.problems.noise import (
     GaussianNoise,
     MarkovNoise,
     Noise,
-    draw_weighted,
     draws_of,
-    has_rare_values,
     values_of,
 )
 from mfrl.problems.objective import Objective
+from mfrl.problems.rare_noise import draw_weighted, has_rare_values
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.progress import progress_bar
 from mfrl.support.seeds import stream
@@ -67,14 +66,21 @@ class Rollout:
     """Episodes that run side by side. Agents, common noise and the actor draw from separate streams, so one key
     gives every policy and every population the same noise paths.
 
-    If `weighted`, rare values of the noise come more often, and `likelihoods` undoes that for the last step.
+    With a `sample_size`, the values of the noise that so many episodes could miss come more often, and `likelihoods`
+    undoes that for the last step.
     `strata` are its regimes or rare shocks. `peaks` and `first_breaches` are as in a `Tally`.
     """
 
     def __init__(
-        self, problem: Dynamics, actor: Actor, starts: Floats, key: int, first: int, weighted: bool
+        self,
+        problem: Dynamics,
+        actor: Actor,
+        starts: Floats,
+        key: int,
+        first: int,
+        sample_size: int | None = None,
     ) -> None:
-        self.actor, self.part, self._is_weighted = actor, slice(first, first + len(starts)), weighted
+        self.actor, self.part, self._sample_size = actor, slice(first, first + len(starts)), sample_size
         self._agent_rng, self._noise_rng, self._actor_rng = (stream(key, first, use) for use in range(3))
         self.episodes = Episodes.start(problem, problem.draw(starts, self._agent_rng), self._noise_rng)
         self.likelihoods, self._last_noise = np.ones(len(starts)), self.episodes.noise
@@ -84,9 +90,9 @@ class Rollout:
     def step(self, outcomes: bool = False, z: Floats | None = None) -> tuple[Floats, Floats]:
         """The kernels that acted; and [B, 1 + outcomes], their cost and if asked the outcomes. `z` may be recorded."""
         now = self.episodes
-        if self._is_weighted and now.problem.noise is not None:
+        if self._sample_size is not None and now.problem.noise is not None:
             now.noise, ratios = draw_weighted(
-                now.problem.noise, self._noise_rng, self._last_noise, int(now.t[0])
+                now.problem.noise, self._noise_rng, self._last_noise, int(now.t[0]), self._sample_size
             )
             self.likelihoods, self._last_noise = self.likelihoods * ratios, now.noise
         problem, t, named = now.problem, now.t, now.problem.outcomes if outcomes else {}
@@ -123,11 +129,12 @@ def rollouts(
 ) -> Iterator[Rollout]:
     """A batch at a time. `actor` may depend on which episodes run together."""
     problem = problem.for_own_actions() if isinstance(actor, Actor) and actor.by_particle else problem
-    weighted = weighted and len(starts) >= _FEWEST_WEIGHTED and has_rare_values(problem.noise)
+    weighted = weighted and len(starts) >= _FEWEST_WEIGHTED and has_rare_values(problem.noise, len(starts))
+    sample_size = len(starts) if weighted else None
     for first in range(0, len(starts), problem.batch_size):
         part = slice(first, first + problem.batch_size)
         yield Rollout(
-            problem, actor if isinstance(actor, Actor) else actor(part), starts[part], key, first, weighted
+            problem, actor if isinstance(actor, Actor) else actor(part), starts[part], key, first, sample_size
         )
 
 

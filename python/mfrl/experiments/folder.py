@@ -9,11 +9,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
+from inspect import Parameter
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from mfrl.experiments.config.methods import arguments_of
 from mfrl.experiments.config.schema import FIGURES
 from mfrl.experiments.config.source import InputError
 from mfrl.experiments.experiment import Experiment
@@ -170,12 +172,28 @@ def is_finished(folder: Path, experiment: Experiment) -> bool:
 
 
 def _changed_keys(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """Return the keys whose values differ. An argument that the run's release lacked counts as at its default."""
+    before = _solver_defaults(now) | before
     # Compared as text, because NaN differs from itself.
     return [
         key
         for key in before | now
         if before.get(key) != now.get(key) and str(before.get(key)) != str(now.get(key))
     ]
+
+
+def _solver_defaults(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the default of each solver's argument that a fingerprint has, by the same dotted keys."""
+    defaults = {}
+    for key, method in config.items():
+        if re.fullmatch(r"solver\.\d+\.method", key):
+            for name, parameter in arguments_of(method).items():
+                defaults[key.removesuffix("method") + name] = parameter.default
+    return {
+        key: default
+        for key, default in defaults.items()
+        if key in config and default not in (None, Parameter.empty)
+    }
 
 
 def _keeps_episodes(folder: Path, before: dict[str, Any], experiment: Experiment) -> bool:

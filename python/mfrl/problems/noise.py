@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from typing import Any
 
@@ -24,9 +23,6 @@ from mfrl.support.checks import (
 )
 
 Draws = NDArray[Any]  # Indices into a noise's values; for Gaussian noise, values themselves.
-
-_RARE = 0.01  # A probability that a sample may miss.
-_BOOST = 0.3  # Step t gives the rare values this over t + 2 at least, so that weights grow only slowly.
 
 
 def _pick(cumulative: Floats, batch: int, rng: np.random.Generator) -> Ints:
@@ -164,61 +160,3 @@ def draw_noise(noise: Noise, batch: int, rng: np.random.Generator, last: Draws |
             else _pick(noise.initial.cumsum(), batch, rng)
         )
     return _pick(np.cumsum(noise.matrix[last], axis=1), batch, rng)
-
-
-@functools.lru_cache(maxsize=8)
-def _rarities(noise: Noise) -> tuple[Floats, Floats]:
-    """The probabilities [R, values] from each regime; and by how much to favour each, which is 0 unless it is rare.
-
-    So is a step on the way to a regime that is hardly ever visited. The rarer its start, the more it can be favoured.
-    """
-    if isinstance(noise, MarkovNoise):
-        rows, patience = noise.matrix, 0.01
-        visits = np.linalg.solve(np.eye(len(rows)) - (1 - patience) * rows.T, patience * noise.start).clip(0)
-        is_on_the_way = (visits < 0.1 * visits[:, None]) & ((visits > 0) & (visits < _RARE**1.5)).any()
-    else:
-        assert isinstance(noise, IIDNoise)
-        rows, visits, is_on_the_way = noise.probs[None], np.ones(1), np.zeros(1, bool)
-    rare = (rows > 0) & ((rows < _RARE) | is_on_the_way)
-    gains = np.where(visits > 0.1, 1, 1 / visits.clip(1e-12))[:, None] if is_on_the_way.any() else 1
-    return rows, gains * rare / rare.sum(axis=1, keepdims=True).clip(1)
-
-
-def has_rare_values(noise: Noise | None) -> bool:
-    if noise is None or isinstance(noise, GaussianNoise):
-        return False
-    return bool(_rarities(noise)[1].any() or (isinstance(noise, MarkovNoise) and _rare_starts(noise).any()))
-
-
-def _rare_starts(noise: MarkovNoise) -> Floats:
-    rare = (noise.start > 0) & (noise.start < _RARE)
-    return np.asarray(rare / max(1, rare.sum()))
-
-
-def draw_weighted(noise: Noise, rng: np.random.Generator, last: Ints, t: int) -> tuple[Ints, Floats]:
-    """Importance sampling for step t: draws that favour the rare values, and the likelihood ratios that undo it.
-
-    A chain begins in the regimes `last`, unless a first regime is rare.
-    """
-    if isinstance(noise, MarkovNoise) and t == 0:
-        if not _rare_starts(noise).any():
-            return last, np.ones(len(last))
-        rows, favours = (np.tile(each, (len(last), 1)) for each in (noise.start, _rare_starts(noise)))
-    else:
-        rows, favours = (each[last * isinstance(noise, MarkovNoise)] for each in _rarities(noise))
-    proposal = np.maximum(rows, np.minimum(favours * _BOOST / (t + 2), 0.5))
-    at = np.arange(len(last)), _pick(proposal.cumsum(axis=1), len(last), rng)
-    return at[1], rows[at] / proposal[at] * proposal.sum(axis=1)
-
-
-def draw_path(noise: Noise, steps: int, regimes: Ints, rng: np.random.Generator) -> tuple[Draws, Floats]:
-    """Draws [T, B, ...] from the `regimes` on, and their likelihood ratios [T, B]."""
-    draws: list[Draws] = [regimes]
-    ratios, is_weighted = np.ones((steps, len(regimes))), has_rare_values(noise)
-    for t in range(isinstance(noise, MarkovNoise), steps):
-        if is_weighted:
-            drawn, ratios[t] = draw_weighted(noise, rng, draws[-1], t)
-        else:
-            drawn = draw_noise(noise, len(regimes), rng, draws[-1])
-        draws.append(drawn)
-    return np.array(draws[-steps:]), ratios

@@ -51,7 +51,7 @@ class History:
         if callback is not None:
             require_function("callback", callback)
         self.columns: dict[str, list[Any]] = {"iteration": []}
-        self._callback = callback
+        self.callback = callback
         self.stopped = False
 
     def add(self, iteration: int, values: Mapping[str, Any]) -> None:
@@ -60,7 +60,7 @@ class History:
         }
         for name, value in row.items():
             self.columns.setdefault(name, []).append(value)
-        answer = None if self._callback is None else self._callback(row)
+        answer = None if self.callback is None else self.callback(row)
         self.stopped = answer is True or answer is np.True_
 
     def arrays(self) -> Arrays:

@@ -10,7 +10,7 @@ from mfrl.models import crowd, epidemic, fleet, planning
 from mfrl.policies.actor import as_actor
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.solvers.planning.hindsight import Hindsight
-from mfrl.solvers.planning.relaxation import Effort, over_time
+from mfrl.solvers.planning.relaxation import PlanningWork, over_time
 from reference import rebuilt, uniform_kernel
 
 GO = np.broadcast_to(np.eye(3), (3, 3, 3))
@@ -156,8 +156,8 @@ def test_the_charge_has_mean_zero_for_another_policy(noise):
         as_actor(each, model.spec, 3)
         for each in ([[0.3, 0.7]] * 2, lambda mu: np.stack([mu, mu[:, ::-1]], 1))
     )
-    relaxed = over_time(model, start, Effort()).plan
-    hindsight, mean, spread = Hindsight(model, own, start, relaxed, 0), 0, 0
+    relaxed = over_time(model, start, PlanningWork()).plan
+    hindsight, mean, spread = Hindsight(model, own, start, relaxed, 24, 0), 0, 0
     for path in map(np.array, itertools.product([0, 1], repeat=3)):
         is_markov = isinstance(noise, mfrl.MarkovNoise)
         # The paths are drawn evenly, and weighed back.
@@ -171,3 +171,14 @@ def test_the_charge_has_mean_zero_for_another_policy(noise):
         paid = np.einsum("t,ts,tsa->", weights, theirs.laws[0, :-1], theirs.kernels[0] * charges)
         mean, spread = mean + chance * paid, spread + chance * abs(paid)
     assert abs(mean) < 1e-12 * spread
+
+
+@pytest.mark.parametrize("noise", [None, mfrl.IIDNoise([0, 2])])
+def test_over_a_few_steps_of_the_average_it_bounds_their_mean(noise):
+    """Spreading out evenly is best, and then costs 1/3 a step."""
+    crowding = mfrl.FiniteModel(
+        3, 3, GO, lambda mu, z: mu[:, :, None], discount="average", common_noise=noise, convex=True
+    )
+    found = mfrl.bound(crowding, np.eye(3), [1, 0, 0], horizon=4, episodes=8, seed=0)
+    assert found.lower == pytest.approx((1 + 3 / 3) / 4, abs=1e-3)
+    assert found.lower + found.gap == pytest.approx(1)

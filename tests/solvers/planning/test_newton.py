@@ -5,7 +5,10 @@ import pytest
 from scipy.optimize import linprog, minimize
 
 import mfrl
+from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.solvers.optimisers import newton
+from mfrl.solvers.planning.plan import ControlProblem
+from mfrl.solvers.planning.search import Search
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -85,6 +88,17 @@ def test_kinks_in_each_states_share_are_planned_and_proven(seed, loads, options)
     lower = mfrl.bound(model, plan.policy, model.starts[0]).lower
     assert 0.999 * best < lower <= best + 1e-9
     assert best - 1e-9 <= plan.cost < 1.001 * best
+
+
+def test_the_slopes_that_prove_a_plan_are_in_its_checkpoint():
+    model, _ = kinked(1, np.eye(7))
+    problem = ControlProblem.over(dynamics_of(model), model.starts[0], model.horizon)
+    first, restored = Search(problem, 1e-3, 1), Search(problem, 1e-3, 1)
+    first.run_quietly()
+    for name, array in restored.state.items():
+        array[...] = first.state[name]
+    assert restored.has_converged() and first.slopes is not None
+    np.testing.assert_array_equal(restored.slopes, first.slopes)
 
 
 def test_at_a_kink_the_tolls_make_agents_follow_the_plan():

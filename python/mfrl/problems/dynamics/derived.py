@@ -1,7 +1,8 @@
 """Simpler models that stand in for a given one."""
 
 import copy
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,43 +11,67 @@ from mfrl.problems.dynamics.flows import MeanField
 from mfrl.problems.dynamics.functions import Functions
 from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.problems.dynamics.moves import Moves, from_sparse
-from mfrl.problems.noise import IIDNoise, has_rare_values
+from mfrl.problems.noise import IIDNoise
+from mfrl.problems.rare_noise import has_rare_values
 from mfrl.support.checks import Floats, Ints
 
 
 @dataclass(frozen=True)
-class _MeanCost(Functions):
-    shocks: IIDNoise = field(kw_only=True)
+class _MeanOverShocks:
+    """A model's cost and transition, averaged over its i.i.d. shocks.
 
-    def _cases(self, count: int) -> list[tuple[float, Floats]]:
-        pairs = zip(self.shocks.probs, self.shocks.values, strict=True)
-        return [
-            (probability, np.repeat(value[None], count, axis=0))
-            for probability, value in pairs
-            if probability
+    The methods take the place of the user's batched functions, so no shortcut that calls those can skip the mean.
+    """
+
+    functions: Functions
+    shocks: IIDNoise
+
+    def cost(self, law: Floats, z: Floats | None, t: Ints | None = None) -> Floats:
+        parts = [
+            _weighted_sum(self.functions.raw_costs(*arguments), probabilities)
+            for probabilities, arguments in self._calls(law, t)
         ]
+        return np.asarray(sum(parts))
 
-    def raw_costs(self, law: Floats, z: Floats | None, t: Ints) -> Floats:
-        if not callable(self.cost):
-            return self.cost
-        return np.asarray(
-            sum(p * Functions.raw_costs(self, law, value, t) for p, value in self._cases(len(law)))
+    def transition(self, law: Floats, z: Floats | None, t: Ints | None = None) -> Moves:
+        parts = []
+        for probabilities, arguments in self._calls(law, t):
+            moves = self.functions.raw_moves(*arguments)
+            parts.append(moves._replace(chances=_weighted_sum(moves.chances, probabilities)))
+        if len(parts) == 1 or parts[0].starts is None:
+            return parts[0]._replace(chances=np.asarray(sum(part.chances for part in parts)))
+        # Sparse matrices from different calls may list different entries.
+        shape = self.functions.spec.kernel_shape
+        return from_sparse(
+            (sum(part.matrix(item, shape) for part in parts) for item in range(len(law))), shape
         )
 
+    def transition_as_given(self, law: Floats, z: Floats | None, t: Ints | None = None) -> Moves:
+        return self.functions.raw_moves(law, z, _steps_of(law, t))
 
-@dataclass(frozen=True)
-class _MeanCostAndMoves(_MeanCost):
-    def raw_moves(self, law: Floats, z: Floats | None, t: Ints) -> Moves:
-        if not callable(self.transition):
-            return self.transition
-        shape, parts = self.spec.kernel_shape, []
-        for probability, value in self._cases(len(law)):
-            moves = Functions.raw_moves(self, law, value, t)
-            parts.append(moves._replace(chances=probability * moves.chances))
-        if parts[0].starts is None:
-            return parts[0]._replace(chances=np.asarray(sum(part.chances for part in parts)))
-        items = range(max(len(part.chances) for part in parts))
-        return from_sparse((sum(part.matrix(item, shape) for part in parts) for item in items), shape)
+    def _calls(self, law: Floats, t: Ints | None) -> Iterator[tuple[Floats, tuple[Floats, Floats, Ints]]]:
+        """Yield the probabilities of as many shocks as fit one call, and the arguments that pair each with each law."""
+        times = _steps_of(law, t)
+        possible = np.flatnonzero(self.shocks.probs)
+        per_call = max(1, self.functions.batch_size // len(law))
+        for first in range(0, len(possible), per_call):
+            shocks = possible[first : first + per_call]
+            items = np.arange(len(shocks) * len(law)) % len(law)
+            z = self.shocks.values[shocks].repeat(len(law), axis=0)
+            yield self.shocks.probs[shocks], (law[items], z, times[items])
+
+
+def _steps_of(law: Floats, t: Ints | None) -> Ints:
+    """Return the steps, which the functions of a model that is not time-dependent are not given."""
+    return np.zeros(len(law), np.int64) if t is None else t
+
+
+def _weighted_sum(results: Floats, probabilities: Floats) -> Floats:
+    """Sum results [shocks · B, ...] over the shocks. A result without a batch axis holds for all of them."""
+    if len(results) == 1:
+        return np.asarray(probabilities.sum() * results)
+    by_shock = results.reshape(len(probabilities), -1, *results.shape[1:])
+    return np.asarray(np.einsum("z,z...->...", probabilities, by_shock))
 
 
 def mean_field(model: ModelDynamics, **spec: Any) -> MeanField:
@@ -59,10 +84,17 @@ def without_shocks(model: ModelDynamics, *, in_moves: bool = True) -> MeanField:
     """Its mean field, averaged over i.i.d. noise, which nobody sees before acting. Regimes stay."""
     if not isinstance(model.noise, IIDNoise):
         return mean_field(model)
-    parts = [getattr(model.functions, each.name) for each in fields(Functions)]
-    if in_moves:
-        return MeanField(_MeanCostAndMoves(*parts, shocks=model.noise), None, model.starts)
-    return MeanField(_MeanCost(*parts, shocks=model.noise), model.noise, model.starts)
+    mean = _MeanOverShocks(model.functions, model.noise)
+    wrappers: dict[str, Any] = {
+        "cost": mean.cost,
+        "transition": mean.transition if in_moves else mean.transition_as_given,
+        "terminal_cost": model.functions.raw_terminal_costs,
+    }
+    changes = {
+        name: wrapper for name, wrapper in wrappers.items() if callable(getattr(model.functions, name))
+    }
+    averaged = replace(model.functions, batched=True, **changes)
+    return MeanField(averaged, None if in_moves else model.noise, model.starts)
 
 
 def with_mean_costs(problem: Dynamics) -> Dynamics:

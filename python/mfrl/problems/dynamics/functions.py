@@ -144,6 +144,8 @@ class Functions:
         return by_names(name, result, (states, actions) if name == "cost" else (states,))
 
     def as_moves(self, result: object, batch: int) -> Moves:
+        if isinstance(result, Moves):  # A wrapper around the user's function has converted it already.
+            return result
         shape = self.spec.kernel_shape
         if type(result) is not np.ndarray and is_sparse(result):
             if self.successors is not None:

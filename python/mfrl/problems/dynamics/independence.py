@@ -44,19 +44,14 @@ class _Unreadable:
 def ignores_law(model: ModelDynamics) -> bool:
     """At every step and value of the noise. Gaussian noise, whose values are without end, it must ignore too."""
     functions, noise, reads = model.functions, model.noise, list[str]()
-    shape, n_values = (
-        model.spec.kernel_shape[: 1 + functions.joint],
-        1 if noise is None else len(noise.values),
-    )
-    cases = np.arange(n_values * (model.horizon or 1 if functions.time_dependent else 1))
+    shape = model.spec.kernel_shape[: 1 + functions.joint]
     try:
         functions.raw_terminal_costs(_Unreadable((1, model.n_states), reads))  # type: ignore[arg-type]
-        for part in np.array_split(cases, -(-len(cases) // model.batch_size)):
-            law: Any = _Unreadable((len(part), *shape), reads)
-            z: Any = None if noise is None else noise.values[part % n_values]
-            z = _Unreadable(z.shape, reads) if isinstance(noise, GaussianNoise) else z
-            functions.raw_costs(law, z, part // n_values)
-            functions.raw_moves(law, z, part // n_values)
+        for values, t in model.every_noise_and_step():
+            law: Any = _Unreadable((len(t), *shape), reads)
+            z: Any = _Unreadable(np.shape(values), reads) if isinstance(noise, GaussianNoise) else values  # type: ignore[arg-type]
+            functions.raw_costs(law, z, t)
+            functions.raw_moves(law, z, t)
     except Exception:  # Whatever the function makes of such an argument.
         return False
     return not reads

@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -131,14 +131,30 @@ class ModelDynamics(Dynamics):
 
     @cached_property
     def moves_follow_law(self) -> bool:
-        """Whether two random laws show that. A flow may yet meet one that does."""
+        """Whether two random laws give different transitions, at some step and value of the noise.
+
+        False proves nothing, as a flow may yet meet a law that matters. `ignores_law` is the proof.
+        """
         if not callable(self.functions.transition):
             return False
-        rng, values = np.random.default_rng(0), None if self.noise is None else self.noise.values[-1:]
+        rng = np.random.default_rng(0)
         laws = rng.dirichlet(np.ones(self.n_states), 2)
-        laws = laws[:, :, None] * self.spec.random_kernels(2, rng) if self.functions.joint else laws
-        one, other = (self.functions.moves(law[None], values, np.zeros(1, np.int64)) for law in laws)
-        return not one.equals(other)
+        if self.functions.joint:
+            laws = laws[:, :, None] * self.spec.random_kernels(2, rng)
+        for z, t in self.every_noise_and_step():
+            one, other = (self.functions.moves(law[None].repeat(len(t), axis=0), z, t) for law in laws)
+            if not one.equals(other):
+                return True
+        return False
+
+    def every_noise_and_step(self) -> Iterator[tuple[Floats | None, Ints]]:
+        """Yield batches of the arguments z and t, in which each value of the noise meets each step that can differ."""
+        n_values = 1 if self.noise is None else len(self.noise.values)
+        n_steps = (self.horizon or 1) if self.functions.time_dependent else 1
+        for first in range(0, n_values * n_steps, self.batch_size):
+            cases = np.arange(first, min(first + self.batch_size, n_values * n_steps))
+            steps, values = np.divmod(cases, n_values)
+            yield None if self.noise is None else self.noise.values[values], steps
 
     @property
     def is_steady(self) -> bool:

@@ -12,16 +12,18 @@ import numpy as np
 
 from mfrl.evaluation.constant import best_constant_control
 from mfrl.evaluation.evaluate import Estimate
-from mfrl.problems.dynamics.derived import without_shocks
+from mfrl.problems.dynamics.derived import shocks_of, without_shocks
 from mfrl.problems.dynamics.independence import ignores_law
 from mfrl.problems.dynamics.interface import ModelDynamics, mean_field_of
 from mfrl.problems.noise import GaussianNoise
 from mfrl.problems.statement.base import changed
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.comparison.counts import solve_on_counts
+from mfrl.solvers.comparison.divergence import last_sound_result
 from mfrl.solvers.comparison.exact import solve_exactly
 from mfrl.solvers.comparison.guesses import as_feedback, best_plan, first_guesses
 from mfrl.solvers.comparison.judge import CLEAR, NEAR, Judge
+from mfrl.solvers.comparison.rows import with_common_keys
 from mfrl.solvers.comparison.solution import LookupSolution
 from mfrl.solvers.comparison.switch import best_switch
 from mfrl.solvers.loop import Callback, History, checkpointing
@@ -29,8 +31,8 @@ from mfrl.solvers.neural.backprop import FirstPlans, Training, gains_from_plans
 from mfrl.solvers.neural.sizes import pick_sizes, seconds_per_step
 from mfrl.solvers.optimisers.iterate import NEVER
 from mfrl.solvers.planning.convexity import claims_convexity, failing_chord
-from mfrl.solvers.planning.plan import Plan, logits_of
-from mfrl.solvers.planning.relaxation import Relaxed, at_rest, effort_for, with_sequels
+from mfrl.solvers.planning.plan import Plan
+from mfrl.solvers.planning.relaxation import Relaxed, at_rest, with_sequels, work_for
 from mfrl.solvers.planning.rules import Rules, spread_of
 from mfrl.solvers.solution import Solution
 from mfrl.solvers.tabular.refinement import first_size, refine
@@ -42,6 +44,7 @@ from mfrl.support.notes import noting
 from mfrl.support.seeds import draw_key, stream
 
 _PLANNING_SECONDS, _MOST_GUESSES, _MOST_SEQUELS = 8.0, 8, 6
+_CONSTANT_SECONDS = 20.0  # The most. Only slow functions or many starts come near it.
 _LONGEST_PLAN = 3  # Times those seconds, where not even one plan fits into them.
 _CHANCE = 0.02  # Of the spread. On random bandits no network has won back so small a loss to chance.
 _PATIENT = 0.9999
@@ -49,7 +52,7 @@ _STILL_FALLING = 0.01  # Of the spread in a training's last quarter, or of a tab
 
 
 class Contest:
-    """`model` is the user's, and `dynamics` has the agents that were asked for. `patience` scales the work."""
+    """`model` is the user's, and `dynamics` has the agents that were asked for. `effort` scales the work."""
 
     def __init__(
         self,
@@ -58,13 +61,12 @@ class Contest:
         key: int,
         callback: Callback | None,
         progress: bool | None,
-        patience: float = 1,
+        effort: float,
     ) -> None:
         self._model, self._dynamics, self._key, self._progress = model, dynamics, key, progress
         self._has_table, self._callback = first_size(dynamics) is not None, callback
-        # Beside a table, the callback's rows are the table's alone.
-        self._history = History(None if self._has_table else callback)
-        self._is_over, self._is_chance, self._patience = False, False, patience
+        self._history = History(None)  # Of the candidates that have none of their own.
+        self._is_over, self._is_chance, self._effort = False, False, effort
 
     @cached_property
     def _per_step(self) -> tuple[float, float]:
@@ -73,27 +75,29 @@ class Contest:
     def run(self) -> Solution:
         if (exact := solve_exactly(self._dynamics)) is not None:
             return self._exact(*exact)
-        self._judge = judge = Judge(self._dynamics, self._key, self._per_step[0] / self._patience)
+        self._judge = judge = Judge(self._dynamics, self._key, self._per_step[0], self._effort)
         for name, solution in self._candidates():
             cost = judge.add(name, solution)
             if isinstance(solution, LookupSolution):
-                self._note(cost)
+                self._note(name, cost)
             if self._is_over or self._history.stopped:
                 break
         return self._with_history(judge.verdict())
 
-    def _note(self, cost: float) -> None:
+    def _note(self, method: str, cost: float) -> None:
+        """Add a row for a candidate. Beside a table it is not shown, as programs expect a table's keys there."""
+        if not self._has_table:
+            self._history.callback = with_common_keys(self._callback, method, "validation_cost")
         self._history.add(len(self._history.columns["iteration"]) + 1, {"validation_cost": cost})
 
     def _with_history(self, found: Solution) -> Solution:
         return replace(found, history=self._history.arrays()) if isinstance(found, LookupSolution) else found
 
     def _exact(self, solution: LookupSolution, cost: float) -> Solution:
-        self._note(cost)
-        found: Solution = replace(
-            solution, method="policy_iteration" if not self._model.horizon else "backward_induction"
-        )
-        candidates = {str(found.method): Estimate(cost, 0.0, 1)}
+        method = "backward_induction" if self._model.horizon else "policy_iteration"
+        self._note(method, cost)
+        found: Solution = replace(solution, method=method)
+        candidates = {method: Estimate(cost, 0.0, 1)}
         if self._has_table:  # Its values are exact too, as they are linear in the law.
 
             def value_of(table: TableSolution) -> float:
@@ -116,8 +120,10 @@ class Contest:
                 lambda each: float(judge.sample(each.policy).costs.mean()), uniform
             )
             yield "value_iteration", table
-        constant = self._constant()
-        yield "constant", LookupSolution.of(spec, logits_of(constant[spec.leaders][None, None]))
+        constant = self._constant(
+            without_shocks(model)
+        )  # That is far quicker than for real agents under shocks.
+        yield "constant", LookupSolution.of_constant(spec, constant)
         first = yield from self._planned(constant)
         if judge.is_within(NEAR) or (
             is_table_final and model.n_agents is None and judge.winner == "value_iteration"
@@ -125,13 +131,15 @@ class Contest:
             return
         if model.horizon is None:
             yield from self._far_sighted(constant)
-        if (counted := solve_on_counts(model)) is not None:
+        if (counted := solve_on_counts(model, self._effort)) is not None:
             yield "counts", counted.solution
             if counted.is_exact:
                 return
         # N agents cannot reach the bound.
         if model.n_agents is None or not judge.is_within(_CHANCE if self._is_chance else CLEAR):
             yield "backprop", self._network(first)
+        if judge.candidates[judge.winner].shortfall:
+            yield "safe_constant", LookupSolution.of_constant(spec, self._constant(model, keep_caps=True))
 
     def _far_sighted(self, constant: Floats) -> Iterator[tuple[str, Solution]]:
         """They find other resting points and cycles, as a table would if there were one."""
@@ -139,7 +147,7 @@ class Contest:
         if model.moves_follow_law and not self._has_table:
             guesses = np.array(first_guesses(model, constant, _MOST_GUESSES, rng))[:, model.spec.groups]
             pushes = softmax(np.where(model.spec.mask, 10 * guesses, NEVER))
-            steps = min(model.objective.length, np.clip(0.01 / self._per_step[0], 128, 4096))
+            steps = min(model.objective.length, np.clip(0.01 * self._effort / self._per_step[0], 128, 4096))
             with noting(Warning):
                 found = best_switch(model, pushes, constant, int(steps), draw_key(rng))
             if found:
@@ -164,50 +172,61 @@ class Contest:
                     progress=self._progress,
                 )
 
-        history = History(self._callback)
+        history = History(with_common_keys(self._callback, "value_iteration", "cost"))
         table, has_settled = refine(
-            mean_field_of(self._model, ""), tabulated, cost_of, scale, history, self._patience
+            mean_field_of(self._model, ""), tabulated, cost_of, scale, history, self._effort
         )
         self._is_over = history.stopped
-        note = "solve's table was still improving at the largest size that fits, so a better policy may exist"
+        note = (
+            "solve's table was still improving at the largest size that it tried, so a better policy may exist; "
+            "raise effort="
+        )
         best, *earlier = np.unique(np.minimum.accumulate(table.history["cost"]))
         is_loose = not has_settled and min(earlier, default=np.inf) - best > _STILL_FALLING * abs(
             scale - best
         )
         return replace(table, notes=(note,) * bool(is_loose and not history.stopped)), has_settled
 
-    def _constant(self) -> Floats:
-        """Searched for the mean field, without its shocks, which is far quicker."""
-        model = without_shocks(self._dynamics)
+    def _constant(self, model: ModelDynamics, *, keep_caps: bool = False) -> Floats:
+        """Return the best pure kernel to hold in this version of the model."""
         pure = (
             min(256, model.n_actions ** min(len(model.spec.leaders), 8))
             * len(model.starts)
             * (1 + 20 * model.is_random)
         )
-        steps = model.horizon or int(np.clip(2 * self._patience / (pure * self._per_step[0]), 128, 4096))
-        return best_constant_control(model, model.starts, steps, draw_key(stream(self._key, 1)), whole=True)
+        steps = model.horizon or int(np.clip(2 * self._effort / (pure * self._per_step[0]), 128, 4096))
+        key = draw_key(stream(self._key, 1))
+        calls = (
+            len(shocks_of(self._dynamics)) if model.noise is None else 1
+        )  # A mean takes one for each shock.
+        most_steps = self._effort * _CONSTANT_SECONDS / (self._per_step[0] * calls)
+        return best_constant_control(
+            model, model.starts, steps, key, whole=True, keep_caps=keep_caps, most_steps=most_steps
+        )
 
     def _planned(self, constant: Floats) -> Generator[tuple[str, Solution], None, FirstPlans]:
         """Returns the plans from which a network should start."""
         model, judge = self._dynamics, self._judge
         is_convex = self._is_convex()
-        effort = replace(effort_for(model), proves=is_convex and not (model.spec.caps and model.is_random))
-        steps = model.horizon or min(model.objective.length, effort.longest)
+        work = replace(
+            work_for(model, self._effort), proves=is_convex and not (model.spec.caps and model.is_random)
+        )
+        steps = model.horizon or min(model.objective.length, work.longest)
         per_step = model.spec.n_regimes * sum(self._per_step) / 2 + 4e-5 * model.moves_follow_law
+        if model.moves_follow_law:  # Plans are for the mean over the shocks, each of which must be probed.
+            per_step *= len(shocks_of(model))
         affordable = max(
-            1, int(self._patience * _PLANNING_SECONDS / (200 * steps * per_step * len(model.starts)))
+            1, int(self._effort * _PLANNING_SECONDS / (200 * steps * per_step * len(model.starts)))
         )
         if model.moves_follow_law:
-            passes = (
-                _LONGEST_PLAN * self._patience * _PLANNING_SECONDS / (steps * per_step * len(model.starts))
-            )
-            effort = replace(effort, passes=max(passes, effort.rounds))
+            passes = _LONGEST_PLAN * self._effort * _PLANNING_SECONDS / (steps * per_step * len(model.starts))
+            work = replace(work, passes=max(passes, work.rounds))
         guesses = first_guesses(
             model, constant, 1 if is_convex else min(affordable, _MOST_GUESSES), stream(self._key, 2)
         )
         if is_stationary := model.horizon is None and not model.moves_follow_law:
             rest = min(
-                (at_rest(model, model.starts.mean(axis=0), effort, each) for each in guesses),
+                (at_rest(model, model.starts.mean(axis=0), work, each) for each in guesses),
                 key=lambda each: each.rank,
             )
             self._heed([rest])  # By convexity, the mean start costs no more than the starts do.
@@ -215,14 +234,12 @@ class Contest:
             self._is_chance = self._loses_by_chance()
             if judge.is_within(NEAR) or self._is_chance:
                 return FirstPlans(rest.plan, [])
-        found = [best_plan(model, start, effort, guesses) for start in model.starts]
+        found = [best_plan(model, start, work, guesses) for start in model.starts]
         self._heed([each for each, _ in found])
         if not is_stationary:
             yield from self._rules(found[0][0].plan)
         most = min(affordable, _MOST_SEQUELS)
-        plans = [
-            plan for each, guess in found for plan in with_sequels(model, each.plan, effort, guess, most)
-        ]
+        plans = [plan for each, guess in found for plan in with_sequels(model, each.plan, work, guess, most)]
         if model.horizon is None or len(found) > 1:
             yield "plan", as_feedback(model, plans)
         return FirstPlans(rest.plan if is_stationary else plans[0], plans)
@@ -232,7 +249,7 @@ class Contest:
         judge, best = self._judge, self._judge.candidates[self._judge.winner]
         if self._dynamics.n_agents is None or judge.lower == -math.inf or best.shortfall:
             return False
-        many = Judge(mean_field_of(self._model, ""), self._key, self._per_step[0] / self._patience)
+        many = Judge(mean_field_of(self._model, ""), self._key, self._per_step[0], self._effort)
         return bool(many.sample(best.solution.policy).costs.mean() < (judge.lower + best.estimate.mean) / 2)
 
     def _rules(self, plan: Plan) -> Iterator[tuple[str, Solution]]:
@@ -268,17 +285,23 @@ class Contest:
             return False
 
     def _network(self, plans: FirstPlans) -> Solution:
-        model, history = self._dynamics, History(self._callback)
-        with noting(Warning):  # The verdict says whether the winner has settled.
-            training = Training(model, pick_sizes(model, (64, 64), self._patience), self._key, history)
-            found = training.run(
-                plans if gains_from_plans(model) or not self._is_convex() else None, self._progress
-            )
+        model = self._dynamics
+        history = History(with_common_keys(self._callback, "backprop", "validation_cost"))
+
+        def train() -> Solution:
+            with noting(Warning):  # The verdict says whether the winner has settled.
+                training = Training(model, pick_sizes(model, (64, 64), self._effort), self._key, history)
+                is_helped = gains_from_plans(model) or not self._is_convex()
+                return training.run(plans if is_helped else None, self._progress)
+
+        found = last_sound_result(train)
+        if "validation_cost" not in found.history:  # It diverged before its first row.
+            return found
         costs = np.minimum.accumulate(found.history["validation_cost"])
         if (
             history.stopped
             or costs[3 * len(costs) // 4 - 1] - costs[-1] <= _STILL_FALLING * self._judge.spread
         ):
             return found
-        note = "solve's network was still improving when its training ended; try backprop with more updates="
+        note = "solve's network was still improving when its training ended; raise effort="
         return replace(found, notes=(note,))

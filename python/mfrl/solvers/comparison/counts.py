@@ -34,8 +34,8 @@ class Counted(NamedTuple):
     is_exact: bool  # For that many agents, over all splits or a fine grid of kernels.
 
 
-def solve_on_counts(model: ModelDynamics) -> Counted | None:
-    """None where that does not fit."""
+def solve_on_counts(model: ModelDynamics, effort: float) -> Counted | None:
+    """Solve the N-agent problem by dynamic programming on the counts. Return None if that would be too much work."""
     spec, agents = model.spec, model.n_agents
     if (
         agents is None
@@ -49,20 +49,20 @@ def solve_on_counts(model: ModelDynamics) -> Counted | None:
     for count, is_pure in [(agents, False), *((each, True) for each in fewer if spec.budgets is None)]:
         splits = grid_size(model.n_states if is_pure else int(spec.mask.sum()), count)
         if splits < _MOST_ENTRIES and _fits(
-            model, count, splits * (count_controls(spec, 1) if is_pure else 1)
+            model, count, splits * (count_controls(spec, 1) if is_pure else 1), effort
         ):
             found = _Counts(model, count, is_pure)
             return Counted(found.solution(), not is_pure and found.is_fine) if found.kernels else None
     return None
 
 
-def _fits(model: ModelDynamics, agents: int, splits: int) -> bool:
+def _fits(model: ModelDynamics, agents: int, splits: int, effort: float) -> bool:
     vectors, stages = grid_size(model.n_states, agents), (model.horizon or 1)
     choices = max(splits, vectors * count_controls(model.spec, 1) * (model.spec.budgets is None))
     if (entries := choices * vectors * model.spec.n_regimes) > _MOST_ENTRIES:
         return False
     builds = len(shocks_of(model)) * (stages if model.functions.time_dependent else 1)
-    return bool(entries * (builds * (agents + model.n_states) + stages / 10) <= _MOST_WORK)
+    return bool(entries * (builds * (agents + model.n_states) + stages / 10) <= effort * _MOST_WORK)
 
 
 def _compositions(total: int, parts: int) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from mfrl.problems.dynamics.interface import ModelDynamics
 from mfrl.solvers.comparison.solution import LookupSolution
 from mfrl.solvers.planning.plan import Plan
-from mfrl.solvers.planning.relaxation import Effort, Relaxed, over_time
+from mfrl.solvers.planning.relaxation import PlanningWork, Relaxed, over_time
 from mfrl.solvers.planning.rules import Rules, trusted_steps
 from mfrl.support.checks import Floats
 
@@ -29,14 +29,14 @@ def first_guesses(
 
 
 def best_plan(
-    model: ModelDynamics, start: Floats, effort: Effort, guesses: list[Floats]
+    model: ModelDynamics, start: Floats, work: PlanningWork, guesses: list[Floats]
 ) -> tuple[Relaxed, Floats]:
     """And its first guess. Each guess gets a round, and the best goes on."""
     if len(guesses) == 1:
-        return over_time(model, start, effort, guesses[0]), guesses[0]
-    tries = ((over_time(model, start, replace(effort, rounds=1), each), each) for each in guesses)
+        return over_time(model, start, work, guesses[0]), guesses[0]
+    tries = ((over_time(model, start, replace(work, rounds=1), each), each) for each in guesses)
     found, guess = min(tries, key=lambda pair: pair[0].rank)
-    longer = found if found.has_converged else over_time(model, start, effort, guess)
+    longer = found if found.has_converged else over_time(model, start, work, guess)
     return min(found, longer, key=lambda each: each.rank), guess
 
 

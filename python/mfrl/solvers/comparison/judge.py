@@ -40,9 +40,9 @@ class Candidate:
 class Judge:
     """`lower` is a proven bound on the mean cost from the starts, and `spread` the scale of what matters."""
 
-    def __init__(self, model: Dynamics, key: int, per_step: float) -> None:
+    def __init__(self, model: Dynamics, key: int, per_step: float, effort: float) -> None:
         self._model, self._key, self.lower, self.spread = model, key, -math.inf, 0.0
-        episodes, self._most_steps = rollout_size(model, _SECONDS, per_step, _MOST_EPISODES)
+        episodes, self._most_steps = rollout_size(model, _SECONDS, per_step, effort, _MOST_EPISODES)
         self._starts = model.starts[np.arange(episodes) % len(model.starts)]
         self.candidates: dict[str, Candidate] = {}
 
@@ -62,8 +62,10 @@ class Judge:
         return self.candidates[name].estimate.mean
 
     def _estimate(self, costs: Floats) -> Estimate:
-        rounds = costs.reshape(-1, len(self._model.starts)).mean(axis=1)  # Starts differ, but not by chance.
-        stderr = sample_mean(rounds).stderr if self._model.is_random else 0.0
+        """Return the mean of the episodes' costs. Starts differ, but not by chance, so each has an error of its own."""
+        by_start = costs.reshape(-1, len(self._model.starts)).T
+        errors = [sample_mean(own).stderr for own in by_start] if self._model.is_random else []
+        stderr = math.hypot(*errors) / len(by_start)
         return Estimate(float(costs.mean()), stderr, len(costs))
 
     @property

@@ -29,6 +29,11 @@ class LookupSolution(Solution):
         return cls(logits, laws, spec, history={})
 
     @classmethod
+    def of_constant(cls, spec: Spec, control: Floats) -> "LookupSolution":
+        """Holds one kernel [S, A] at every law and step, or with a Box each bin's action."""
+        return cls.of(spec, (control if spec.box else logits_of(control[spec.leaders]))[None, None])
+
+    @classmethod
     def of_table(cls, table: TableSolution, spec: Spec) -> "LookupSolution":
         """The decisions of a table without a horizon, at its nearest point."""
         kernels = table.controls[:, spec.leaders][table.q.reshape(-1, *table.q.shape[-2:]).argmin(axis=2)]

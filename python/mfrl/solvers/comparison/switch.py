@@ -42,7 +42,7 @@ def best_switch(
 
 def _run(model: ModelDynamics, actor: Actor, starts: Floats, times: Ints, key: int) -> tuple[Floats, Floats]:
     """The laws at these times [times, B, S], and the discounted costs until then."""
-    rollout, paid = Rollout(model, actor, starts, key, 0, weighted=False), np.zeros(len(starts))
+    rollout, paid = Rollout(model, actor, starts, key, 0), np.zeros(len(starts))
     laws: list[Floats] = []
     costs = []
     for t in range(times[-1] + 1):

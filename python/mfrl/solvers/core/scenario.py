@@ -7,7 +7,8 @@ import numpy as np
 from mfrl.problems.dynamics.flows import MeanField
 from mfrl.problems.dynamics.interface import Dynamics
 from mfrl.problems.dynamics.mdp import regimes_of
-from mfrl.problems.noise import MarkovNoise, draw_path, values_of
+from mfrl.problems.noise import MarkovNoise, values_of
+from mfrl.problems.rare_noise import draw_path
 from mfrl.solvers.core.rest import Rest
 from mfrl.support.checks import Floats, Ints
 

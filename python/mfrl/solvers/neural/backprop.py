@@ -33,7 +33,7 @@ from mfrl.solvers.neural.sizes import Sizes, pick_sizes
 from mfrl.solvers.neural.solution import FeedbackSolution
 from mfrl.solvers.optimisers import adam
 from mfrl.solvers.planning.plan import Plan
-from mfrl.solvers.planning.relaxation import at_rest, effort_for, over_time, with_sequels
+from mfrl.solvers.planning.relaxation import at_rest, over_time, with_sequels, work_for
 from mfrl.solvers.planning.rules import Lessons, Rules, spread_of
 from mfrl.solvers.solution import with_notes
 from mfrl.support.checks import Floats, as_count
@@ -97,7 +97,7 @@ def backprop(
     sizes = sizes if updates is None else replace(sizes, updates=as_count("updates", updates))
     training = Training(model, sizes, draw_key(seed), History(callback))
     arguments_checked()
-    return training.run(_first_plans(model), progress)
+    return training.run(_first_plans(model, sizes.effort), progress)
 
 
 def gains_from_plans(model: ModelDynamics) -> bool:
@@ -109,13 +109,13 @@ def gains_from_plans(model: ModelDynamics) -> bool:
     return model.noise is None and len(model.starts) == 1
 
 
-def _first_plans(model: ModelDynamics) -> FirstPlans | None:
+def _first_plans(model: ModelDynamics, effort: float) -> FirstPlans | None:
     if not gains_from_plans(model):
         return None
-    start, effort = model.starts.mean(axis=0), effort_for(model)
-    plan = over_time(model, start, effort).plan
-    rule = plan if model.horizon or model.moves_follow_law else at_rest(model, start, effort).plan
-    return FirstPlans(rule, with_sequels(model, plan, effort, 0, 3))
+    start, work = model.starts.mean(axis=0), work_for(model, effort)
+    plan = over_time(model, start, work).plan
+    rule = plan if model.horizon or model.moves_follow_law else at_rest(model, start, work).plan
+    return FirstPlans(rule, with_sequels(model, plan, work, 0, 3))
 
 
 class Training(Run):
@@ -181,7 +181,7 @@ class Training(Run):
             self._set_tables(0 * rules.soft, rules.shares)
             drawn, lessons = controller.parameters.copy(), Lessons.of(plans.flows)
             controller.normalise(lessons.laws, model.n_agents)
-            imitate(controller, model.spec, lessons, rng)
+            imitate(controller, model.spec, lessons, self._sizes.effort, rng)
             self._validate(controller.parameters)
             controller.parameters[...] = (
                 drawn  # Its sharp rule is a poor start for gradients, but may stay the best.
@@ -227,15 +227,12 @@ class Training(Run):
         pace *= math.cos(math.pi / 2 * progress) ** 2
         for first, last, rate in zip(controller.ends, controller.ends[1:], SETTINGS.rates, strict=False):
             adam.step_weights(controller.buffers, first, last, pace * rate, update + 1)
+        if not np.isfinite(controller.parameters).all():  # The next flow would be NaN, and blame the model.
+            message = f"backprop diverged by update {update + 1:,}. The last sound solution is in this error's .result"
+            raise DivergenceError(message, self._result())
 
     def report(self, done: int) -> Mapping[str, float]:
-        parameters = self._controller.parameters
-        if not np.isfinite(parameters).all():
-            message = (
-                f"backprop diverged by update {done:,}. The last sound solution is in this error's .result"
-            )
-            raise DivergenceError(message, self._result())
-        cost = self._validate(parameters)
+        cost = self._validate(self._controller.parameters)
         for factor in SETTINGS.sharper if done == self._sizes.updates and self._model.spec.budgets else ():
             cost = min(cost, self._validate(self._controller.sharpened(factor)))
         return {"validation_cost": cost}

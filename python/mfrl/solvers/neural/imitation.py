@@ -30,7 +30,9 @@ class Settings:
 SETTINGS = Settings()
 
 
-def imitate(controller: Controller, spec: Spec, lessons: Lessons, rng: np.random.Generator) -> None:
+def imitate(
+    controller: Controller, spec: Spec, lessons: Lessons, effort: float, rng: np.random.Generator
+) -> None:
     """From the network as it stands, with the tables at 0. It leaves the optimiser's moments at 0."""
     (offsets, centres, gains), sizes = controller.normalisation, controller.weights.network.sizes
     inputs = (np.log(lessons.laws + offsets) - centres) * gains
@@ -48,7 +50,7 @@ def imitate(controller: Controller, spec: Spec, lessons: Lessons, rng: np.random
         ]
         for row in (controller.parameters, controller.gradient)
     )
-    total = int(np.clip(SETTINGS.most_work / ends[-1], 200, SETTINGS.most_updates))
+    total = int(max(200, effort * min(SETTINGS.most_work / ends[-1], SETTINGS.most_updates)))
     for update, items in enumerate(rng.choice(len(inputs), (total, SETTINGS.batch), p=lessons.weights)):
         values = [inputs[items]]
         for weights, biases in layers:

@@ -1,5 +1,6 @@
 """How much `backprop` and `ddpg` do. The problem's size decides, and never the clock, so that seeds repeat."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from mfrl.solvers.neural.pieces import layout
 
 _SECONDS, _VALIDATION_SECONDS, _DDPG_SECONDS = 33.0, 6.4, 50.0
 _BATCH, _LONG_RUN = 8, 2**15
+_FEWEST_PATHS, _FEWEST_SCALED_UPDATES = 16, 10  # However small the effort.
 _FEWEST_UPDATES, _MOST_UPDATES = 50, 6000
 
 # Seconds on one core of a 2 GHz Xeon.
@@ -34,24 +36,37 @@ class Sizes:
     validations: int
     validation_paths: int
     validation_steps: int  # The most.
+    effort: float  # It has scaled the above, and also scales the work on the first policy.
 
 
-def pick_sizes(model: ModelDynamics, hidden: tuple[int, ...], patience: float = 1) -> Sizes:
+def pick_sizes(model: ModelDynamics, hidden: tuple[int, ...], effort: float = 1) -> Sizes:
     steps, stages, _ = layout(model.objective)
     batch, (ahead, back) = _BATCH * (1 + (len(stages) > _BATCH / 2)), seconds_per_step(model, hidden)
     calls = callable(model.functions.transition) + bool(model.n_agents)
     update = steps * (batch * (ahead + back) + _PER_CALL * calls)
     validations = 16 if model.objective.length < 1000 else 8
-    paths, length = rollout_size(model, patience * _VALIDATION_SECONDS / validations, ahead)
-    updates = int(max(patience * min(_SECONDS / update, _MOST_UPDATES), _FEWEST_UPDATES))
-    return Sizes(hidden, steps, batch, updates, validations, paths, length)
+    paths, length = rollout_size(model, _VALIDATION_SECONDS / validations, ahead, effort)
+    updates = _scaled_updates(max(min(_SECONDS / update, _MOST_UPDATES), _FEWEST_UPDATES), effort)
+    return Sizes(hidden, steps, batch, updates, validations, paths, length, effort)
 
 
-def rollout_size(model: Dynamics, seconds: float, per_step: float, most: int = 512) -> tuple[int, int]:
-    """The episodes that take about that long, evenly from the starts; and the most steps of a long future."""
+def _scaled_updates(updates: float, effort: float) -> int:
+    return max(_FEWEST_SCALED_UPDATES, int(effort * updates))
+
+
+def rollout_size(
+    model: Dynamics, seconds: float, per_step: float, effort: float, most: int = 512
+) -> tuple[int, int]:
+    """Return the episodes that take about `effort` times that long, and the most steps of a long future.
+
+    Every start gets equally many episodes, at the effort 1 no more than `most`. Where anything is random it gets at
+    least two, without which there is no standard error.
+    """
     steps, starts = min(model.objective.length, _LONG_RUN), len(model.starts)
+    seconds, most = effort * seconds, math.ceil(max(effort, 1) * most)
+    fewest = max(2, math.ceil(_FEWEST_PATHS / starts))
     paths = starts * (
-        int(np.clip(seconds / (steps * per_step * starts), -(-16 // starts), most)) if model.is_random else 1
+        int(np.clip(seconds / (steps * per_step * starts), fewest, most)) if model.is_random else 1
     )
     if (
         model.is_random and model.spec.caps is not None
@@ -61,7 +76,8 @@ def rollout_size(model: Dynamics, seconds: float, per_step: float, most: int = 5
             int(min(100 / max(model.spec.caps.risks.min(), 0.02), 8 * seconds / (steps * per_step)))
             // starts,
         )
-    return paths, int(np.clip(seconds / (_PER_LONE_STEP + paths * per_step), 2048, 2**16))
+    fewest_steps = np.clip(effort * 2048, 256, 2048)
+    return paths, int(np.clip(seconds / (_PER_LONE_STEP + paths * per_step), fewest_steps, 2**16))
 
 
 def seconds_per_step(model: ModelDynamics, hidden: tuple[int, ...]) -> tuple[float, float]:
@@ -96,12 +112,15 @@ def seconds_per_sample(particles: int, batched: bool) -> float:
     return _PER_SAMPLE + _PER_PARTICLE * particles + _PER_LONE_STEP * (not batched)
 
 
-def ddpg_updates(problem: Dynamics, particles: int, batched: bool) -> int:
+def ddpg_updates(problem: Dynamics, particles: int, batched: bool, effort: float) -> int:
     """For `solve`. A step's time includes its share of validation."""
     variant = VARIANTS["tuned"]
     steps = 3 * environment_count(problem, variant) / variant.updates_per_step
     step = seconds_per_sample(particles, batched) - _PER_SAMPLE
-    return max(500, int(_DDPG_SECONDS / (_PER_UPDATE + _PER_INPUT * _control_size(problem) + steps * step)))
+    updates = max(
+        500, int(_DDPG_SECONDS / (_PER_UPDATE + _PER_INPUT * _control_size(problem) + steps * step))
+    )
+    return _scaled_updates(updates, effort)
 
 
 def _control_size(problem: Dynamics) -> int:

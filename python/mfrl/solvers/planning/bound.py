@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,21 +15,22 @@ from mfrl.problems.constraints.caps import BREACH
 from mfrl.problems.dynamics.derived import mean_field
 from mfrl.problems.dynamics.independence import ignores_law
 from mfrl.problems.dynamics.interface import ModelDynamics, mean_field_of
-from mfrl.problems.noise import GaussianNoise, has_rare_values
+from mfrl.problems.noise import GaussianNoise
+from mfrl.problems.rare_noise import has_rare_values
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.core.flow import flat
 from mfrl.solvers.planning.convexity import claims_convexity, failing_chord
 from mfrl.solvers.planning.hindsight import Hindsight
 from mfrl.solvers.planning.plan import Plan
-from mfrl.solvers.planning.relaxation import Effort, at_rest, over_time
+from mfrl.solvers.planning.relaxation import PlanningWork, at_rest, over_time
 from mfrl.support.checks import Floats, as_count
 from mfrl.support.laws import as_law
 from mfrl.support.notes import noting, warn
 from mfrl.support.progress import progress_bar
 from mfrl.support.seeds import Seed, draw_key
 
-_EFFORT = Effort(tol=2e-4, rounds=20, proves=True, is_patient=True)
-_ROUGH = Effort(tol=1e-3, proves=True)  # Where it is only a floor, and a first guess.
+_THOROUGH = PlanningWork(tol=2e-4, rounds=20, proves=True, is_patient=True)
+_ROUGH = PlanningWork(tol=1e-3, proves=True)  # Where it is only a floor, and a first guess.
 _ROUNDING, _CUT = 1e-9, 1e-6  # Of a cost; and of one whose endless future was summed until it had settled.
 _FALSE_ALARMS = 1e-7
 _FEWEST_EPISODES, _MOST_EPISODES, _EPISODE_ENTRIES = 24, 200, 3e6
@@ -53,7 +55,9 @@ class Bound:
     ignores: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        errors = f", lower_stderr={self.lower_stderr:.2g}, stderr={self.stderr:.2g}" * bool(self.stderr)
+        errors = f", lower_stderr={self.lower_stderr:.2g}, stderr={self.stderr:.2g}" * bool(
+            self.stderr or self.lower_stderr
+        )
         errors += f"; counts {', '.join(self.covers)}" * bool(self.covers)
         errors += f"; ignores the caps {', '.join(self.ignores)}" * bool(self.ignores)
         errors += "; not for N agents who cannot meet an exact budget, or may exceed a cap" * (
@@ -107,7 +111,7 @@ def bound(
     # Without interaction or budgets, Jensen's inequality loses nothing.
     is_sampled = steps is not None and dynamics.noise is not None
     is_sampled = is_sampled and not (dynamics.spec.budgets is None and ignores_law(dynamics))
-    relaxed, lower = _relaxation(seeing_all, law, steps, _ROUGH if is_sampled else _EFFORT)
+    relaxed, lower = _relaxation(seeing_all, law, steps, _ROUGH if is_sampled else _THOROUGH)
     scope = caps is None and (budgets is None or not budgets.exact.any()), covers, ignores
     if not is_sampled:
         with noting() as doubts:
@@ -116,11 +120,9 @@ def bound(
             warn(
                 f"the policy exceeds the cap {broken[0]!r}, so it may cost less than the bound for those that keep it"
             )
-        elif (
-            steps is None
-            and has_rare_values(dynamics.noise)
-            and cost.mean + 3 * cost.stderr < lower - _CUT * abs(lower)
-        ):
+        elif has_rare_values(
+            dynamics.noise, cost.episodes
+        ) and cost.mean + 3 * cost.stderr < lower - _CUT * abs(lower):
             warn(
                 "the policy's sampled cost is under the bound, as its paths may have missed rare values of the noise. "
                 "The gap says nothing; pass more episodes=, or a horizon="
@@ -140,13 +142,13 @@ def bound(
         return Bound(lower, cost.mean - lower, 0.0, cost.stderr, *scope)
     size = relaxed.kernels[:, 0].size
     count = count or int(np.clip(_EPISODE_ENTRIES / size, _FEWEST_EPISODES, _MOST_EPISODES))
-    hindsight, samples = Hindsight(seeing_all, actor, law, relaxed, key), []
+    hindsight, samples = Hindsight(seeing_all, actor, law, relaxed, count, key), []
     path = next(hindsight.paths(1, key))[0]
     _require_convexity(dynamics, path.laws[0, :-1, :, None] * path.kernels[0])
     with progress_bar(
         progress, "bound", count, shorter="Pass a shorter horizon=, or fewer episodes="
     ) as tick:
-        for own, minorant, weight in hindsight.samples(count):
+        for own, minorant, weight in hindsight.samples():
             _refuse(minorant.fault)
             _require_under(minorant.lower, Estimate(own, 0.0, 1), relaxed.flow.magnitude)
             samples.append((own, minorant.lower, weight))
@@ -154,18 +156,21 @@ def bound(
     actor.warn_of_cuts()
     *drawn, weights = np.array(samples).T
     costs, lowers = (reweighed(weights * each, weights, 1) for each in drawn)
-    if lowers.mean() < lower:
-        lowers[:] = lower
-    lowest, gap = sample_mean(lowers), sample_mean(costs - lowers)
-    return Bound(lowest.mean, gap.mean, lowest.stderr, gap.stderr, *scope)
+    unsampled = hindsight.unsampled_error()
+    lowest = sample_mean(lowers)
+    lower_stderr = math.hypot(lowest.stderr, unsampled)
+    if lowest.mean < lower:  # Jensen's floor samples nothing.
+        lowers[:], lower_stderr = lower, 0.0
+    gap = sample_mean(costs - lowers)
+    return Bound(float(lowers.mean()), gap.mean, lower_stderr, math.hypot(gap.stderr, unsampled), *scope)
 
 
-def _relaxation(model: ModelDynamics, mu0: Floats, steps: int | None, effort: Effort) -> tuple[Plan, float]:
+def _relaxation(
+    model: ModelDynamics, mu0: Floats, steps: int | None, work: PlanningWork
+) -> tuple[Plan, float]:
     """A plan and a lower bound, over `steps` or the whole future. Under noise they are Jensen's."""
     is_at_rest = steps is None and model.objective.is_average and model.spec.caps is None
-    plan, minorant, _ = (
-        at_rest(model, mu0, effort) if is_at_rest else over_time(model, mu0, effort, steps=steps)
-    )
+    plan, minorant, _ = at_rest(model, mu0, work) if is_at_rest else over_time(model, mu0, work, steps=steps)
     assert minorant is not None
     _require_convexity(model, flat(plan.masses[..., None] * plan.kernels))
     _refuse(minorant.fault)

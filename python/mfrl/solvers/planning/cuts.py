@@ -25,11 +25,12 @@ def has_kinks(flow: Flow) -> bool:
     if not callable(functions.cost):
         return False
     _, z, t = flow.situation(0, flow.scenario.steps)
-    steps, along = np.linspace(0, len(t) - 1, _LINES).astype(int), np.linspace(0, 1, _POINTS)[:, None, None]
+    # These count through the steps of all paths, as `z` and `t` do.
+    steps = np.linspace(0, len(t) - 1, _LINES).astype(int)
+    along = np.linspace(0, 1, _POINTS)[:, None, None]
     factors = np.exp(rng.uniform(-2, 2, (_LINES, flow.model.n_states)))
-    ends = np.array(
-        [(flow.laws[steps, 0] + 0.01 / flow.model.n_states) * each for each in (factors, 1 / factors)]
-    )
+    centres = flat(flow.laws)[steps] + 0.01 / flow.model.n_states
+    ends = np.array([centres * factors, centres / factors])
     ends /= ends.sum(axis=2, keepdims=True)
     laws, items = flat(ends[0] + along * (ends[1] - ends[0])), np.tile(steps, _POINTS)
     costs = functions.raw_costs(

@@ -22,7 +22,8 @@ from mfrl.policies.actor import Actor
 from mfrl.problems.dynamics.derived import without_shocks
 from mfrl.problems.dynamics.flows import MeanField
 from mfrl.problems.dynamics.interface import ModelDynamics
-from mfrl.problems.noise import IIDNoise, MarkovNoise, draw_path, draw_weighted
+from mfrl.problems.noise import IIDNoise, MarkovNoise
+from mfrl.problems.rare_noise import draw_path, draw_weighted, missed_probability
 from mfrl.solvers.core.derivative import Derivatives
 from mfrl.solvers.core.flow import forward, require_room
 from mfrl.solvers.core.gradient import backward
@@ -94,8 +95,10 @@ class CostateGuess:
 
 
 class Hindsight:
-    def __init__(self, model: ModelDynamics, actor: Actor, mu0: Floats, relaxed: Plan, key: int) -> None:
-        """`relaxed` is the plan of Jensen's relaxation."""
+    def __init__(
+        self, model: ModelDynamics, actor: Actor, mu0: Floats, relaxed: Plan, count: int, key: int
+    ) -> None:
+        """`relaxed` is the plan of Jensen's relaxation, and `count` the number of paths to sample."""
         assert model.noise is not None
         self._base, self._scale, steps = (
             relaxed.response.costate,
@@ -107,31 +110,44 @@ class Hindsight:
         require_room(model, steps)
         self._relaxed = without_shocks(model, in_moves=False)  # Hindsight cannot exploit a cost's mean.
         self._derivatives = Derivatives(self._relaxed)
-        self._key, self._regression = key, self._fitted_guess(draw_key(stream(key, 0)))
+        self._count, self._sampling_key = count, draw_key(stream(key, 1))
+        self._regression = self._fitted_guess(draw_key(stream(key, 0)))
 
     def paths(self, count: int, key: int) -> Iterator[tuple[Paths, Floats, Floats]]:
         """The policy's, a batch at a time; the likelihood ratios [E, T] of the noise that follows each action; and
         those [E] of the first regime."""
         actor, mu0, steps = self._run
         batch = max(1, SETTINGS.batch_entries // (steps * self._model.spec.mask.size))
+        draws, ratios, likelihoods = self._draw_noise(count, key)
         for first in range(0, count, batch):
-            regimes = self._model.draw_first_regimes(min(batch, count - first), stream(key, first, 1))
-            likelihoods = np.ones(len(regimes))
-            if isinstance(self._noise, MarkovNoise):
-                regimes, likelihoods = draw_weighted(self._noise, stream(key, first, 2), regimes, 0)
-            draws, ratios = draw_path(self._noise, steps, regimes, stream(key, first, 0))
-            if isinstance(self._noise, MarkovNoise):
-                ratios = np.roll(ratios, -1, axis=0)
-            own_key = draw_key(stream(key, first))
-            yield (
-                recorded(self._model, actor, mu0, steps, len(regimes), own_key, noise_path=draws.T),
-                ratios.T,
-                likelihoods,
-            )
+            part, own_key = slice(first, first + batch), draw_key(stream(key, first))
+            noise_path = draws[:, part].T
+            paths = recorded(self._model, actor, mu0, steps, len(noise_path), own_key, noise_path=noise_path)
+            yield paths, ratios[:, part].T, likelihoods[part]
 
-    def samples(self, count: int) -> Iterator[tuple[float, Minorant, float]]:
-        """For each of `count` fresh paths, the policy's charged cost, a lower bound on any plan's, and its weight."""
-        for paths, ratios, weights in self.paths(count, draw_key(stream(self._key, 1))):
+    def _draw_noise(self, count: int, key: int) -> tuple[Ints, Floats, Floats]:
+        """Return a whole sample's draws [T, E] and both kinds of ratios. It is drawn at once, to be stratified."""
+        rng, regimes = stream(key, 0, 0), np.zeros(count, np.int64)
+        if not isinstance(self._noise, MarkovNoise):
+            return *draw_path(self._noise, self._steps, regimes, rng, count), np.ones(count)
+        regimes, likelihoods = draw_weighted(self._noise, rng, regimes, 0, count)
+        draws, ratios = draw_path(self._noise, self._steps, regimes, rng, count)
+        return draws, np.roll(ratios, -1, axis=0), likelihoods
+
+    def unsampled_error(self) -> float:
+        """Return about how far the means of `samples()` are off through values of the noise that no path meets.
+
+        Their spread cannot show that. It is the probability of such a value, times the range of the cost to go.
+        """
+        draws = self._draw_noise(self._count, self._sampling_key)[0]
+        cost_range = (
+            float(np.ptp(self._base, axis=(1, 2)).max()) * self._model.objective.weights(self._steps)[0]
+        )
+        return float(missed_probability(self._noise, draws) * (cost_range + self._scale))
+
+    def samples(self) -> Iterator[tuple[float, Minorant, float]]:
+        """For each of its fresh paths, the policy's charged cost, a lower bound on any plan's, and its weight."""
+        for paths, ratios, weights in self.paths(self._count, self._sampling_key):
             for kernels, scenario, weight in zip(
                 paths.kernels, self._scenarios(paths, ratios), weights, strict=True
             ):
@@ -214,9 +230,9 @@ class Hindsight:
         count = int(
             np.clip(SETTINGS.fitting_entries / (self._steps * model.spec.mask.size), *SETTINGS.fitting_paths)
         )
-        for paths, ratios, _ in self.paths(
-            count if model.spec.budgets is None else SETTINGS.priced_paths, key
-        ):
+        if model.spec.budgets is not None:
+            count = min(SETTINGS.priced_paths, 2 * self._count)
+        for paths, ratios, _ in self.paths(count, key):
             assert paths.noise is not None
             regimes = np.pad(paths.noise, ((0, 0), (0, 1)), "edge") * model.spec.has_regimes
             missed = self._costates(paths, ratios) - self._base[np.arange(self._steps + 1), regimes]

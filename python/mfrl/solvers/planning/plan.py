@@ -53,9 +53,10 @@ class ControlProblem:
 
     def value(self, costate: Floats) -> float:
         """What the agents of the start pay, by a costate [B, S] at step 0."""
-        return float(
-            (np.ones(1) if self.scenario.chain is None else self.model.first_regimes) @ costate @ self.start
-        )
+        shares = np.ones(1) if self.scenario.chain is None else self.model.first_regimes
+        total = float(shares @ costate @ self.start)
+        # A costate is a sum over the steps, and the average is their mean.
+        return total / self.scenario.steps if self.model.objective.is_average else total
 
     def fitted(self, flow: Flow) -> Floats:
         """Its kernels, cut back to keep the budgets at the laws that they then meet."""
@@ -72,7 +73,10 @@ class ControlProblem:
         from scipy import sparse
 
         steps, batch, posterior = self.scenario.steps, self.scenario.batch, self.scenario.posterior
-        mixing = sparse.eye_array(steps * batch) if posterior is None else sparse.block_diag(posterior)
+        if posterior is None:
+            mixing = sparse.eye_array(steps * batch)
+        else:  # A block for each step, on the diagonal.
+            mixing = sparse.bsr_array((posterior, np.arange(steps), np.arange(steps + 1))).tocsr()
         source = np.outer(np.arange(steps * batch) < batch, self.start)
         mixing = sparse.eye_array(steps * batch, k=-batch, format="csr") @ mixing
         if self.scenario.rest is None:
@@ -80,7 +84,7 @@ class ControlProblem:
         (fresh, onward), earlier = self.scenario.rest.mixture, (steps - 1) * batch
         shares, own = (
             np.r_[np.ones(earlier), fresh[:, 0]],
-            sparse.block_diag([sparse.coo_array((earlier, earlier)), onward]),
+            sparse.block_diag([sparse.coo_array((earlier, earlier)), sparse.coo_array(onward)]),
         )
         return sparse.diags_array(shares) @ mixing + own, shares[:, None] * source
 

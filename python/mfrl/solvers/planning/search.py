@@ -87,7 +87,6 @@ class Search(Run):
     """`first` are the logits of the first guess, and `on_pass` hears of each forward pass."""
 
     lagrangian: Lagrangian | None = None
-    slopes: Floats | None = None  # Of the tangents at kinks.
 
     def __init__(
         self,
@@ -107,6 +106,14 @@ class Search(Run):
         self.record, self.best = _Record(), np.zeros_like(self.descent.logits)
         self._saved = np.array(astuple(self.record), float)
         self.state = self.descent.state | {"best": self.best, "record": self._saved}
+        # Only Newton's method finds tangents at kinks, so a plan too large for that keeps no room for them.
+        shape = (*problem.scenario.discounts.shape, *problem.model.spec.kernel_shape)
+        self._slopes = self.state["slopes"] = np.zeros(shape if suits(problem, at_kink=True) else 0)
+
+    @property
+    def slopes(self) -> Floats | None:
+        """The slopes of the tangents at kinks that prove `record.lower`, if there are any."""
+        return self._slopes if self.record.lower > -np.inf else None
 
     @property
     def _first(self) -> Floats | float:
@@ -245,7 +252,7 @@ class Search(Run):
         if slopes is None or (minorant := minorant_of(plan, slopes)).lower <= self.record.lower:
             return
         if not failing_tangent(plan, minorant.slopes, minorant.terminal):
-            self.record.lower, self.slopes = minorant.lower, slopes
+            self.record.lower, self._slopes[...] = minorant.lower, slopes
 
     def _take(self, found: Found) -> Plan:
         return self.descent.hold(self._logits(found.kernels))

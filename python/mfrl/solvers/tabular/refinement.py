@@ -40,7 +40,7 @@ def refine(
     cost_of: Callable[[TableSolution], float],
     uniform_cost: float,
     history: History,
-    patience: float = 1,
+    effort: float,
 ) -> Refined:
     """Each round doubles the resolution and the action resolution, or else both, and goes on from the cheapest.
 
@@ -54,9 +54,7 @@ def refine(
             if history.stopped or (place == 2 and _has_fallen(before, cost, uniform_cost)):
                 break
             work = _work(model, *each)
-            if best is not None and (
-                work > patience * _MOST_WORK or spent + work > 3 * patience * _MOST_WORK
-            ):
+            if best is not None and (work > effort * _MOST_WORK or spent + work > 3 * effort * _MOST_WORK):
                 has_room = has_room and place == 2
             elif each[0] <= _FINEST[0] and each[1] <= _FINEST[1]:
                 spent, table = spent + work, solve(*each)

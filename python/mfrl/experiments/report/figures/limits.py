@@ -14,7 +14,7 @@ from mfrl.problems.constraints.caps import Cap
 from mfrl.problems.dynamics.flows import MeanField
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.statement.base import FiniteProblem
-from mfrl.solvers.planning.relaxation import Effort, at_rest, over_time
+from mfrl.solvers.planning.relaxation import PlanningWork, at_rest, over_time
 from mfrl.support.checks import Floats
 
 _NOISY_PATHS = 5
@@ -81,10 +81,10 @@ def _prices(run: FinishedRun, problem: FiniteProblem, start: Floats, steps: int)
     if not isinstance(model, MeanField):
         return None, ""
     # It plans past the picture, as the problem goes on.
-    effort = Effort(tol=_NEARLY, rounds=6, longest=steps + steps // 2)
+    work = PlanningWork(tol=_NEARLY, rounds=6, longest=steps + steps // 2)
     is_long_run = model.objective.is_average and not model.horizon
     found, _, has_converged = (
-        at_rest(model, start, effort) if is_long_run else over_time(model, start, effort, steps=model.horizon)
+        at_rest(model, start, work) if is_long_run else over_time(model, start, work, steps=model.horizon)
     )
     if not has_converged:
         return unknown

@@ -1,0 +1,129 @@
+"""Draws paths of the common noise so that a sample does not miss a rare value by luck.
+
+A value is rare if that many independent paths could all miss it, so a small sample has more rare values than a large
+one. Importance sampling draws them more often, and likelihood ratios undo that. Stratified sampling then spreads the
+paths over the values in the intended shares, and not only in the mean.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from mfrl.problems.noise import Draws, GaussianNoise, IIDNoise, MarkovNoise, Noise, draw_noise
+from mfrl.support.checks import Bools, Floats, Ints
+
+_RARE = 0.01  # A probability that is rare in a sample of any size.
+_LOG_MISS = -10.0  # The logarithm of the probability with which a sample may miss a value that is not rare.
+_BOOST = 0.3  # Step t gives the rare values this over t + 2 at least, so that weights grow only slowly.
+_FIRST_PATHS = 2  # In its first draws a sample gives each rare value this many paths, if it has enough.
+
+
+def _threshold(paths: float) -> float:
+    """Return the probability under which a value is rare in a sample of that many paths."""
+    return max(_RARE, -math.expm1(_LOG_MISS / paths))
+
+
+def _rows_of(noise: Noise) -> Floats:
+    """Return the probabilities of the next value: a row for each regime, or one row for i.i.d. noise."""
+    if isinstance(noise, MarkovNoise):
+        return noise.matrix
+    assert isinstance(noise, IIDNoise)
+    return noise.probs[None]
+
+
+def _equal_shares(is_chosen: Bools) -> Floats:
+    return np.asarray(is_chosen / is_chosen.sum(axis=-1, keepdims=True).clip(1))
+
+
+@functools.lru_cache(maxsize=8)
+def _step_favours(noise: Noise, threshold: float) -> Floats:
+    """Return by how much to favour each entry of `_rows_of(noise)`, which is 0 unless it is rare.
+
+    So is a step on the way to a regime that is hardly ever visited. The rarer its start, the more it can be favoured.
+    """
+    rows = _rows_of(noise)
+    visits, is_on_the_way = np.ones(1), np.zeros(1, bool)
+    if isinstance(noise, MarkovNoise):
+        patience = 0.01
+        visits = np.linalg.solve(np.eye(len(rows)) - (1 - patience) * rows.T, patience * noise.start).clip(0)
+        is_on_the_way = (visits < 0.1 * visits[:, None]) & ((visits > 0) & (visits < _RARE**1.5)).any()
+    is_rare = (rows > 0) & (rows < 1) & ((rows < threshold) | is_on_the_way)
+    gains = np.where(visits > 0.1, 1, 1 / visits.clip(1e-12))[:, None] if is_on_the_way.any() else 1
+    return gains * _equal_shares(is_rare)
+
+
+def _start_favours(noise: MarkovNoise, threshold: float) -> Floats:
+    """Return by how much to favour each first regime."""
+    return _equal_shares((noise.start > 0) & (noise.start < threshold))
+
+
+def has_rare_values(noise: Noise | None, paths: float = math.inf) -> bool:
+    """Return whether a sample of that many paths could miss a value of the noise."""
+    if noise is None or isinstance(noise, GaussianNoise):
+        return False
+    if isinstance(noise, MarkovNoise) and _start_favours(noise, _threshold(paths)).any():
+        return True
+    return bool(_step_favours(noise, _threshold(paths)).any())
+
+
+def draw_weighted(
+    noise: Noise, rng: np.random.Generator, last: Ints, t: int, paths: float = math.inf
+) -> tuple[Ints, Floats]:
+    """Return draws for step t that favour the rare values, and the likelihood ratios that undo it.
+
+    `last` [B] are the draws of the step before, and `paths` is the size of the sample that they belong to.
+    """
+    is_chain = isinstance(noise, MarkovNoise)
+    if isinstance(noise, MarkovNoise) and t == 0:
+        rows, favours = noise.start[None], _start_favours(noise, _threshold(paths))[None]
+    else:
+        rows, favours = _rows_of(noise), _step_favours(noise, _threshold(paths))
+    floors = np.minimum(favours * _BOOST / (t + 2), 0.5)
+    if t <= int(is_chain):  # A chain's first transition is at t = 1.
+        floors = np.maximum(floors, np.minimum(_equal_shares(favours > 0), _FIRST_PATHS / paths))
+    proposals = np.maximum(rows, floors)
+    proposals /= proposals.sum(axis=1, keepdims=True)
+    sources = last if len(rows) > 1 else np.zeros_like(last)
+    cumulative = proposals.cumsum(axis=1)[sources]
+    drawn = (_stratified_uniforms(sources, rng)[:, None] * cumulative[:, -1:] >= cumulative[:, :-1]).sum(
+        axis=1
+    )
+    return drawn, rows[sources, drawn] / proposals[sources, drawn]
+
+
+def _stratified_uniforms(groups: Ints, rng: np.random.Generator) -> Floats:
+    """Return a uniform number for each item. The n items of a group get n evenly spaced ones, in random order."""
+    sizes = np.bincount(groups)
+    places = np.empty(len(groups))
+    places[np.argsort(groups + 0.5 * rng.random(len(groups)))] = np.arange(len(groups))
+    ranks = places - (sizes.cumsum() - sizes)[groups]
+    return np.asarray((ranks + rng.random(len(sizes))[groups]) / sizes[groups])
+
+
+def draw_path(
+    noise: Noise, steps: int, regimes: Ints, rng: np.random.Generator, paths: float = math.inf
+) -> tuple[Draws, Floats]:
+    """Return draws [T, B, ...] from the first `regimes` on, and their likelihood ratios [T, B]."""
+    draws: list[Draws] = [regimes]
+    ratios, is_weighted = np.ones((steps, len(regimes))), has_rare_values(noise, paths)
+    for t in range(isinstance(noise, MarkovNoise), steps):
+        if is_weighted:
+            drawn, ratios[t] = draw_weighted(noise, rng, draws[-1], t, paths)
+        else:
+            drawn = draw_noise(noise, len(regimes), rng, draws[-1])
+        draws.append(drawn)
+    return np.array(draws[-steps:]), ratios
+
+
+def missed_probability(noise: Noise, draws: Ints) -> float:
+    """Return the probability that a path meets some value which the sample `draws` [T, B] never does."""
+    is_met = np.isin(np.arange(len(noise.values)), draws)
+    if is_met.all():
+        return 0.0
+    rows = np.broadcast_to(_rows_of(noise), (len(is_met), len(is_met)))
+    shares, missed = noise.start if isinstance(noise, MarkovNoise) else rows[0], 0.0
+    for _ in draws:
+        missed += float(shares[~is_met].sum())
+        shares = (shares * is_met) @ rows
+    return missed
