@@ -12,8 +12,9 @@ INSTALL := PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation -Cbuild-d
 	-Ccmake.define.MFRL_WERROR=$(WERROR) -Ccmake.define.MFRL_SANITIZE=$(SANITIZE) --editable
 # Two runs go side by side, a core each. The tests of threads set their own number.
 TEST := MFRL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(ARGS)
+REFEREE := PYTHONPATH=tests MFRL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m
 
-.PHONY: demo test test-heavy test-light test-fastest test-baseline lowest referee lint format bench scaling quality wheel asan ubsan tsan sanitized clean
+.PHONY: demo test test-heavy test-light test-fastest test-baseline lowest referee referee-answers referee-combinations lint format bench scaling quality wheel asan ubsan tsan sanitized clean
 
 demo: $(VENV)/.built
 	$(BIN)/mfrl run epidemic --progress
@@ -40,9 +41,16 @@ lowest:
 	build/$@/bin/python -m pip install --quiet -r build/$@/lowest.txt pandas
 	$(MAKE) test-fastest VENV=build/$@
 
+# With ARGS, it runs only the first part, to which they then belong.
+referee: referee-answers $(if $(ARGS),,referee-combinations)
+
 # A thousand awkward models against independent answers. ARGS may name seeds, or --checks.
-referee: $(VENV)/.extra-referee
-	PYTHONPATH=tests MFRL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m referee $(ARGS)
+referee-answers: $(VENV)/.extra-referee
+	$(REFEREE) referee $(ARGS)
+
+# Every triple of option values, and the costs that earlier releases reached.
+referee-combinations: $(VENV)/.built
+	$(REFEREE) combinations $(ARGS)
 
 lint: $(VENV)/.extra-test
 	$(BIN)/ruff check .
