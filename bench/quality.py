@@ -24,6 +24,7 @@ from mfrl.models import (
 )
 
 SEEDS = (0, 1, 2)
+SHOCKS = mfrl.IIDNoise([0.6, 1, 1.4], [0.25, 0.5, 0.25])  # They multiply an epidemic's contact rate.
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,14 @@ CASES = {
     ),
     "solve age_epidemic(3) under a budget": Case(rationed_epidemic, beside="plan"),
     "solve epidemic": Case(epidemic, 300),
+    **{
+        f"solve shocks on {name}, {n or 'mean field'}": Case(build, horizon, 2000, n)
+        for name, build, horizon in (
+            ("epidemic", partial(epidemic, common_noise=SHOCKS), 400),
+            ("age_epidemic(3)", partial(age_epidemic, 3, SHOCKS), None),
+        )
+        for n in (None, 1000)
+    },
     **{
         f"solve clinic, {n} agents": Case(clinic, 200, 2_000_000 // (10 * n) + 2000, n)
         for n in (20, 100, 1000)

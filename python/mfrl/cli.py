@@ -87,10 +87,8 @@ def run(
     progress: _Progress = None,
 ) -> None:
     """Solves, finds the true costs, and writes a report."""
-    with (
-        _short_errors("Add --resume to go on."),
-        one_blas_thread(),
-    ):  # As in a sweep, whose bits it must give.
+    # A sweep gives each of its runs one thread, and must have the same bits as this.
+    with _short_errors("Add --resume to go on."), one_blas_thread():
         from mfrl.experiments.experiment import Experiment, find_config
         from mfrl.experiments.folder import REPORT, default_folder
         from mfrl.experiments.logs.wording import data_listing, data_remarks

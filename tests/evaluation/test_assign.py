@@ -208,3 +208,9 @@ def test_a_huge_use_hides_none_of_the_small_ones(large, exact):
         assert spent == 50 if exact else spent <= 50
         kept = mfrl.simulate(model, kernel, [1], horizon=1).kernels[0, 0, 0]
         assert kept @ usage == pytest.approx(0.5, abs=1e-9)
+
+
+def test_a_huge_negative_use_hides_none_of_the_small_ones():
+    usage = np.array([-1e9, 1, 1e9, 0])
+    with pytest.warns(UserWarning, match="cut back"):
+        assert usage[mfrl.assign(still(1, 4, Budget(usage, 0)), [[0, 1, 0, 0]], [0], seed=0)] <= 0

@@ -143,6 +143,7 @@ def test_states_along_axes_and_rates():
         ({"cost": table(COST, ["run", "mend", "scarp"])}, "action 'scarp'.*Did you mean 'scrap'"),
         ({"transition": frame(MOVES, PAIRS, STATES).mask(lambda rows: rows < 0.1)}, "has a NaN"),
         ({"caps": [mfrl.Cap(series([1, np.nan, 0]), 1)]}, "must be finite"),
+        ({"cost": xr.DataArray(COST, dims=("action", "state"))}, "swap them"),
         ({"cost": frame(COST).T}, "names the state 'scrap'"),
         ({"cost": frame(COST)[["run"]]}, "leaves out the action 'mend'"),
         ({"cost": frame(COST, ["good", "worn", "broken"]).iloc[[0, 1, 2, 2]]}, "twice"),
@@ -173,7 +174,8 @@ def test_numbers_as_names():
         assert start([2, 1, 0], pd.Series(LAW, pd.RangeIndex(3))) == pytest.approx(LAW[::-1])
     with pytest.warns(UserWarning, match="read by name"):
         assert start([2, 1, 0], pd.Series([0.7, 0.3], pd.RangeIndex(2))) == pytest.approx([0, 0.3, 0.7])
-    assert start(3, pd.Series([1.0], pd.RangeIndex(1))) == pytest.approx([1, 0, 0])
+    with pytest.warns(UserWarning, match="read by name"):
+        assert start(3, pd.Series([1.0], pd.RangeIndex(1))) == pytest.approx([1, 0, 0])
     with pytest.warns(UserWarning, match="have no names"):
         assert start(3, pd.Series(LAW, STATES)) == pytest.approx(LAW)
 

@@ -7,6 +7,7 @@ import pytest
 
 import mfrl
 from mfrl.problems.rare_noise import draw_path, missed_probability
+from mfrl.support.notes import noting
 
 MOVES = np.stack(
     [[[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]], [[1, 0, 0], [0.9, 0.1, 0], [0.7, 0, 0.3]]], axis=1
@@ -72,4 +73,18 @@ def test_the_probability_of_what_a_sample_missed_is_that_of_listing_all_paths():
     noise = mfrl.MarkovNoise([0, 1, 2], matrix, [0.5, 0.3, 0.2])
     paths = [path for path in itertools.product(range(3), repeat=3) if 1 in path]
     exact = sum(noise.start[a] * matrix[a, b] * matrix[b, c] for a, b, c in paths)
-    assert missed_probability(noise, np.array([[0], [2], [0]])) == pytest.approx(exact)
+    assert missed_probability(noise, np.array([True, False, True]), 3) == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("episodes", [4, 24, 1000])
+def test_a_cost_that_has_missed_a_far_regime_says_so(episodes):
+    """Only the last of four regimes costs anything, and one path in a thousand gets there."""
+    matrix = 0.9 * np.eye(4) + 0.1 * np.eye(4)[[1, 2, 3, 3]]
+    noise = mfrl.MarkovNoise([0, 1e-9, 2e-9, 100], matrix)
+    model = mfrl.FiniteModel(
+        1, 1, [[[1]]], lambda mu, z: np.floor(z)[:, None, None], discount=1, horizon=4, common_noise=noise
+    )
+    for seed in range(10):
+        with noting(Warning) as notes:
+            found = mfrl.evaluate(model, [[1]], [1], episodes=episodes, seed=seed)
+        assert any("episodes met" in note for note in notes) == (found.mean == 0)

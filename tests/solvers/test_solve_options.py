@@ -138,3 +138,14 @@ def test_a_cap_that_a_constant_control_keeps_is_kept_at_any_effort():
     model = mfrl.FiniteModel(2, 2, np.eye(2)[None], [[1], [0]], discount=1, horizon=4, caps=caps)
     found = mfrl.solve(model, n_agents=20, seed=0, effort=1e-3)
     assert mfrl.evaluate(model, found.policy, model.starts[0], n_agents=20, seed=1).breaches["cap 1"] <= 0.03
+
+
+def test_a_table_that_outgrows_the_memory_ends_the_refinement(monkeypatch):
+    def value_iteration(model, resolution, **options):
+        if resolution > 100 or options["action_resolution"] > 2:
+            raise mfrl.TooLargeError("it does not fit")
+        return mfrl.value_iteration(model, resolution, **options)
+
+    monkeypatch.setattr("mfrl.solvers.comparison.candidates.value_iteration", value_iteration)
+    found = mfrl.solve(random_model(3, horizon=3), seed=0, effort=0.05)
+    assert np.isfinite(found.candidates["value_iteration"].mean)

@@ -58,11 +58,10 @@ def best_constant_control(
     one_hot, work, dearness = np.eye(n_actions), 0.0, 1 if spec.budgets is None else _CUTTING
     if not (problem.horizon or searches_every_control(problem)):
         steps = math.ceil(min(steps, 4 * problem.objective.lookahead))
-    most_runs = most_steps / (
-        min(steps, problem.objective.length) * len(first_laws)
-    )  # Each is from all the laws.
-    runs_per_control = 20 if problem.is_random else 1
-    most_controls = max(_FINALISTS, most_runs / runs_per_control)
+    # A trial of a control is one path from each of the first laws. Where chance decides, it needs many.
+    most_trials = most_steps / (min(steps, problem.objective.length) * len(first_laws))
+    trials_per_control = 20 if problem.is_random else 1
+    most_controls = max(_FINALISTS, most_trials / trials_per_control)
 
     ramps = None
     if isinstance(problem, Swarm) and spec.box is not None:
@@ -85,22 +84,20 @@ def best_constant_control(
         nonlocal work
         work += steps * (0.2 + len(controls) / problem.batch_size) * dearness
 
-        starts, own_controls = (
-            first_laws.repeat(len(controls), axis=0),
-            np.tile(controls, (len(first_laws), 1)),
-        )
+        starts = first_laws.repeat(len(controls), axis=0)
+        own_controls = np.tile(controls, (len(first_laws), 1))
 
         def actor(part: slice) -> Actor:
             kernels = kernels_of(own_controls[part])
             return Actor(lambda *_: kernels, is_random=False)
 
-        tally = (
-            whole_costs(problem, actor, starts, key, steps)
-            if whole
-            else tallied(problem, actor, starts, steps, key)
-        )
+        if whole:
+            tally = whole_costs(problem, actor, starts, key, steps)
+        else:
+            tally = tallied(problem, actor, starts, steps, key)
         costs = tally.costs
         if keep_caps:
+            # The least excess that counts as a breach outweighs the whole cost.
             excess = np.where(tally.peaks > BREACH, tally.peaks, 0).sum(axis=1)
             costs = costs + excess / BREACH * (1 + np.abs(costs))
         return np.asarray(costs.reshape(len(first_laws), -1).mean(axis=0))
@@ -119,7 +116,7 @@ def best_constant_control(
             rivals = (means - margins)[order] <= (means + margins)[order[0]]
             controls, episodes = controls[order[rivals]], 2 * episodes
         # Run apart, the finalists meet the same starts and common noise, which leaves little chance to decide.
-        episodes = int(max(4, min(problem.default_episodes // 16, most_runs / _FINALISTS)))
+        episodes = int(max(4, min(problem.default_episodes // 16, most_trials / _FINALISTS)))
         costs = np.array([costs_of(np.tile(control, (episodes, 1))).mean() for control in controls])
         return controls[costs.argmin()], float(costs.min())
 
@@ -132,7 +129,7 @@ def best_constant_control(
     cuts = np.arange(0, n_groups, 1 + n_groups // _MOST_CUTS)[:, None] <= np.arange(n_groups)
     actions = range(0, n_actions, 1 + n_actions // _MOST_CUTS)
     split = [np.where(cuts, high, low) for low, high in itertools.product(actions, repeat=2)]
-    affordable = max(8, int(_MOST_WORK * problem.batch_size / (steps * runs_per_control)))
+    affordable = max(8, int(_MOST_WORK * problem.batch_size / (steps * trials_per_control)))
     affordable = int(min(affordable, most_controls))
     cut = legal(np.concatenate(split))
     pure = legal(np.outer(actions, np.ones(n_groups, np.int64)))

@@ -15,8 +15,10 @@ from mfrl.evaluation.rollout import tallied
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.dynamics.outside import warning_of_outside
+from mfrl.problems.noise import Noise
+from mfrl.problems.rare_noise import missed_probability
 from mfrl.problems.statement.base import FiniteProblem
-from mfrl.support.checks import Floats, as_count
+from mfrl.support.checks import Bools, Floats, as_count, show
 from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
 from mfrl.support.notes import warn
@@ -62,6 +64,17 @@ def sample_mean(samples: Floats) -> Estimate:
     )
     stderr = scale * float((samples / scale).std(ddof=1)) / math.sqrt(count) if count > 1 else math.inf
     return Estimate(float(samples.mean()), stderr, count)
+
+
+def _warn_of_missed_noise(noise: Noise, is_met: Bools, steps: int, cost: Estimate) -> None:
+    """Warn if values of the noise that no episode has met are likely enough to matter beside the standard error."""
+    missed = missed_probability(noise, is_met, steps)
+    if missed and missed * abs(cost.mean) >= cost.stderr:
+        warn(
+            f"none of the {cost.episodes:,} episodes met the noise's values {show(noise.values[~is_met])}, which a "
+            f"path meets with probability {missed:.2g}. The cost and its standard error leave them out; pass more "
+            "episodes="
+        )
 
 
 @warning_of_outside()
@@ -140,6 +153,8 @@ def evaluate(
         )
 
     cost, *outcomes = map(estimate, tally.sums.T)
+    if dynamics.noise is not None and tally.noise_met is not None:
+        _warn_of_missed_noise(dynamics.noise, tally.noise_met, int(length), cost)
     caps = () if dynamics.spec.caps is None else dynamics.spec.caps.names
     breaches = dict(zip(caps, tally.breaches.tolist(), strict=True))
     return replace(cost, outcomes=dict(zip(dynamics.outcomes, outcomes, strict=True)), breaches=breaches)

@@ -25,7 +25,7 @@ from mfrl.problems.noise import (
 )
 from mfrl.problems.objective import Objective
 from mfrl.problems.rare_noise import draw_weighted, has_rare_values
-from mfrl.support.checks import Floats, Ints
+from mfrl.support.checks import Bools, Floats, Ints
 from mfrl.support.progress import progress_bar
 from mfrl.support.seeds import stream
 
@@ -68,7 +68,7 @@ class Rollout:
 
     With a `sample_size`, the values of the noise that so many episodes could miss come more often, and `likelihoods`
     undoes that for the last step.
-    `strata` are its regimes or rare shocks. `peaks` and `first_breaches` are as in a `Tally`.
+    `strata` are its regimes or rare shocks. `peaks`, `first_breaches` and `noise_met` are as in a `Tally`.
     """
 
     def __init__(
@@ -84,6 +84,7 @@ class Rollout:
         self._agent_rng, self._noise_rng, self._actor_rng = (stream(key, first, use) for use in range(3))
         self.episodes = Episodes.start(problem, problem.draw(starts, self._agent_rng), self._noise_rng)
         self.likelihoods, self._last_noise = np.ones(len(starts)), self.episodes.noise
+        self.noise_met = _none_met(problem.noise)
         shape = len(starts), 0 if problem.spec.caps is None else len(problem.spec.caps.names)
         self.peaks, self.first_breaches = np.full(shape, -np.inf), np.zeros(shape, np.int64)
 
@@ -100,6 +101,8 @@ class Rollout:
             now.noise = draws_of(problem.noise, z)
         elif problem.noise is not None and named:
             z = values_of(problem.noise, now.noise)
+        if self.noise_met is not None:
+            self.noise_met[now.noise] = True
         self.strata = now.noise if has_strata(problem.noise) else now.regimes
         kernels, laws = self.actor.act(now, self._actor_rng), now.laws if named else None
         paid = [now.step(kernels, self._agent_rng, self._noise_rng, z)]
@@ -110,6 +113,11 @@ class Rollout:
             np.copyto(self.first_breaches, t[:, None], where=self.peaks <= BREACH)
             self.peaks = np.maximum(self.peaks, problem.spec.caps.excess(now.laws))
         return kernels, paid[0][:, None] if len(paid) == 1 else np.column_stack(paid)
+
+
+def _none_met(noise: Noise | None) -> Bools | None:
+    """Return False for each value of a noise that has finitely many."""
+    return None if noise is None or isinstance(noise, GaussianNoise) else np.zeros(len(noise.values), bool)
 
 
 def has_strata(noise: Noise | None) -> bool:
@@ -172,8 +180,9 @@ def tallied(
     wholes = [Objective(each, problem.horizon) for each in discounts]
     (sums, weighing), finals = np.zeros((2, count, width)), np.zeros(count)
     peaks = np.zeros((count, 0 if problem.spec.caps is None else len(problem.spec.caps.names)))
-    found = Tally(sums, peaks, peaks.astype(np.int64), np.ones(count))
     scale, is_own_noise = 1 / steps if objective.is_average else 1.0, noise_path is None and replay is None
+    noise_met = _none_met(problem.noise) if is_own_noise else None
+    found = Tally(sums, peaks, peaks.astype(np.int64), np.ones(count), noise_met=noise_met)
     shorter = f"It has {steps:,} steps; pass a shorter horizon=" + ", or fewer episodes=" * (count > 1)
     with progress_bar(progress, "simulating", count * steps, shorter=shorter) as tick:
         for rollout in rollouts(problem, actor, starts, key, record is None and is_own_noise):
@@ -208,6 +217,8 @@ def tallied(
             finals[part] = problem.final_costs(episodes.crowds) if steps == problem.horizon else 0.0
             found.peaks[part], found.first_breaches[part] = rollout.peaks, rollout.first_breaches
             found.likelihoods[part] = rollout.likelihoods
+            if noise_met is not None and rollout.noise_met is not None:
+                noise_met |= rollout.noise_met
             if record is not None:
                 record.laws[part, steps], record.terminal_costs[part] = episodes.laws, finals[part]
     if (found.likelihoods != 1).any():

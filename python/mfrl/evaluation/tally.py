@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfrl.problems.constraints.caps import BREACH, Caps
-from mfrl.support.checks import Floats, Ints
+from mfrl.support.checks import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Tally:
         first_breaches: [E, caps], the step after which it was first exceeded.
         likelihoods: [E], where rare noise was favoured.
         has_settled, steps: for a future that was too long to simulate.
+        noise_met: whether some episode has drawn each value of the noise, if it has finitely many and was drawn.
     """
 
     sums: Floats
@@ -27,6 +28,7 @@ class Tally:
     likelihoods: Floats
     has_settled: bool = True
     steps: int = 0
+    noise_met: Bools | None = None
 
     @property
     def costs(self) -> Floats:

@@ -1,8 +1,12 @@
 """Draws paths of the common noise so that a sample does not miss a rare value by luck.
 
-A value is rare if that many independent paths could all miss it, so a small sample has more rare values than a large
-one. Importance sampling draws them more often, and likelihood ratios undo that. Stratified sampling then spreads the
-paths over the values in the intended shares, and not only in the mean.
+A value is rare if all the paths of the sample could miss it, so a small sample has more rare values than a large one.
+Importance sampling draws a value of probability p with the larger probability q, and weighs the path by p / q:
+
+    q ∝ max(p, favour · 0.3 / (t + 2)),    where the favours of a step's rare values sum to 1
+
+The extra share falls with the step t, so that the product of a long path's weights stays moderate. Stratified sampling
+then spreads the paths over the values in the shares q, and not only in the mean.
 """
 
 import functools
@@ -15,7 +19,9 @@ from mfrl.support.checks import Bools, Floats, Ints
 
 _RARE = 0.01  # A probability that is rare in a sample of any size.
 _LOG_MISS = -10.0  # The logarithm of the probability with which a sample may miss a value that is not rare.
-_BOOST = 0.3  # Step t gives the rare values this over t + 2 at least, so that weights grow only slowly.
+_BOOST = 0.3  # In the formula above.
+_VISITING_STEPS = 100  # About over how many steps a regime's share of the time is measured.
+_OFTEN, _HARDLY_EVER = 0.1, 1e-3  # Shares of the time that a chain spends in a regime.
 _FIRST_PATHS = 2  # In its first draws a sample gives each rare value this many paths, if it has enough.
 
 
@@ -40,17 +46,19 @@ def _equal_shares(is_chosen: Bools) -> Floats:
 def _step_favours(noise: Noise, threshold: float) -> Floats:
     """Return by how much to favour each entry of `_rows_of(noise)`, which is 0 unless it is rare.
 
-    So is a step on the way to a regime that is hardly ever visited. The rarer its start, the more it can be favoured.
+    A chain may reach a regime hardly ever although no single step is rare. Then every step into a much less visited
+    regime is favoured too. Few paths pass through a seldom visited regime, so its steps can be favoured more strongly.
     """
     rows = _rows_of(noise)
-    visits, is_on_the_way = np.ones(1), np.zeros(1, bool)
+    is_rare = rows < threshold
+    strengths = np.ones((len(rows), 1))
     if isinstance(noise, MarkovNoise):
-        patience = 0.01
-        visits = np.linalg.solve(np.eye(len(rows)) - (1 - patience) * rows.T, patience * noise.start).clip(0)
-        is_on_the_way = (visits < 0.1 * visits[:, None]) & ((visits > 0) & (visits < _RARE**1.5)).any()
-    is_rare = (rows > 0) & (rows < 1) & ((rows < threshold) | is_on_the_way)
-    gains = np.where(visits > 0.1, 1, 1 / visits.clip(1e-12))[:, None] if is_on_the_way.any() else 1
-    return gains * _equal_shares(is_rare)
+        ending = 1 / _VISITING_STEPS
+        visits = np.linalg.solve(np.eye(len(rows)) - (1 - ending) * rows.T, ending * noise.start).clip(0)
+        if ((visits > 0) & (visits < _HARDLY_EVER)).any():
+            is_rare |= visits < _OFTEN * visits[:, None]
+            strengths = np.where(visits > _OFTEN, 1, 1 / visits.clip(1e-12))[:, None]
+    return strengths * _equal_shares(is_rare & (rows > 0) & (rows < 1))
 
 
 def _start_favours(noise: MarkovNoise, threshold: float) -> Floats:
@@ -116,14 +124,13 @@ def draw_path(
     return np.array(draws[-steps:]), ratios
 
 
-def missed_probability(noise: Noise, draws: Ints) -> float:
-    """Return the probability that a path meets some value which the sample `draws` [T, B] never does."""
-    is_met = np.isin(np.arange(len(noise.values)), draws)
+def missed_probability(noise: Noise, is_met: Bools, steps: int) -> float:
+    """Return the probability that a path of that many steps has some value other than those that a sample has met."""
     if is_met.all():
         return 0.0
     rows = np.broadcast_to(_rows_of(noise), (len(is_met), len(is_met)))
     shares, missed = noise.start if isinstance(noise, MarkovNoise) else rows[0], 0.0
-    for _ in draws:
+    for _ in range(steps):
         missed += float(shares[~is_met].sum())
         shares = (shares * is_met) @ rows
     return missed

@@ -72,7 +72,7 @@ def solve(
     progress: bool | None = None,
     effort: float = 1.0,
 ) -> Solution | LQSolution | GainSolution:
-    """Finds a policy for the whole future, in a minute or two at most. The result names its solver in `.method`.
+    """Finds a policy for the whole future, by default in a minute or two. The result names its solver in `.method`.
 
     A `FiniteModel` whose agents do not interact is solved exactly. Any other gets the cheapest of several unlike
     policies, from its `starts`; their true costs are in `.candidates`. It stops early once one is proven near the

@@ -22,13 +22,19 @@ class Axis(NamedTuple):
 
 
 class _Level(NamedTuple):
-    """A plain index, or a level of a MultiIndex: the label of each row."""
+    """A plain index, or a level of a MultiIndex: the label of each row.
+
+    Attributes:
+        is_range: whether it is 0, 1, ... in pandas' RangeIndex, which may be only the default.
+        is_blank: whether it has no labels at all, and so is read in order.
+        is_optional: whether labels that name nothing are ignored with a warning, and not refused.
+    """
 
     labels: list[str]
     title: object = None
-    is_range: bool = False  # Whether it is 0, 1, ... in pandas' RangeIndex, which may be the default.
-    is_blank: bool = False  # Whether it has no labels at all, and so is read in order.
-    is_optional: bool = False  # Whether labels that name nothing are ignored with a warning, and not refused.
+    is_range: bool = False
+    is_blank: bool = False
+    is_optional: bool = False
 
 
 def pair_axes(states: Sequence[str], actions: Sequence[str]) -> tuple[Axis, Axis]:
@@ -99,18 +105,23 @@ def _entries_and_sides(value: Any, axes: Sequence[Axis]) -> tuple[NDArray[Any], 
             entries = np.where(value.isna().to_numpy(), np.nan, entries)  # pandas' own NA is no number.
         return entries, [_levels(index, axes) for index in value.axes]
     entries = np.asarray(value)
+    labels: list[Any]
     if _is_data_array(value):
-        labels = [[*map(str, value.get_index(dim))] if dim in value.coords else None for dim in value.dims]
+        titles = value.dims
+        labels = [value.get_index(dim) if dim in value.coords else None for dim in value.dims]
     else:
-        titles = list(getattr(value, "column_names", value.columns))
-        is_unnamed = titles == [
-            f"column_{i}" for i in range(len(titles))
-        ]  # As Polars names those of an array.
-        labels = [None, None if is_unnamed else titles]
-    return entries, [
-        [_Level([""] * size, is_blank=True) if each is None else _Level(each, is_optional=True)]
-        for each, size in zip(labels, entries.shape, strict=True)
-    ]
+        titles = (None, None)
+        columns = list(getattr(value, "column_names", value.columns))
+        # Polars gives these names to the columns of a plain array.
+        is_unnamed = columns == [f"column_{i}" for i in range(len(columns))]
+        labels = [None, None if is_unnamed else columns]
+    sides = []
+    for own, title, size in zip(labels, titles, entries.shape, strict=True):
+        if own is None:
+            sides.append([_Level([""] * size, title, is_blank=True)])
+        else:
+            sides.append([_Level([*map(str, own)], title, is_optional=True)])
+    return entries, sides
 
 
 def places_of(name: str, labels: Sequence[str], axis: Axis) -> Ints:
@@ -164,7 +175,7 @@ def _is_in_order(name: str, level: _Level, noun: str, names: Sequence[str], chan
     numbers = [*map(str, range(len(labels)))]
     if known.issuperset(labels):
         # pandas 3 stores labels 0, 1, ... that the user gave just as it stores its default index.
-        if level.is_range and labels != list(names[: len(labels)]):
+        if level.is_range and labels != list(names):
             warn(
                 f"{name} has the labels 0, 1, …, which name {noun}s, so it is read by name and not in order. If "
                 "that is only pandas' default index, pass its .to_numpy(); to silence this, make the labels text"
@@ -178,6 +189,5 @@ def _is_in_order(name: str, level: _Level, noun: str, names: Sequence[str], chan
         cause = f"the problem's {noun}s have no names" if list(names) == numbers else f"they name no {noun}"
         warn(f"the labels of {name} are ignored, as {cause}. It is read in order")
         return True
-    return len(labels) == 1 and (
-        not chances or list(names) == numbers or level.is_optional
-    )  # One entry serves all.
+    # One entry serves a whole axis.
+    return len(labels) == 1 and (not chances or list(names) == numbers or level.is_optional)

@@ -182,3 +182,12 @@ def test_over_a_few_steps_of_the_average_it_bounds_their_mean(noise):
     found = mfrl.bound(crowding, np.eye(3), [1, 0, 0], horizon=4, episodes=8, seed=0)
     assert found.lower == pytest.approx((1 + 3 / 3) / 4, abs=1e-3)
     assert found.lower + found.gap == pytest.approx(1)
+
+
+def test_a_cost_in_single_precision_is_not_taken_for_one_that_is_not_convex():
+    def cost(mu, z):
+        return (mu[:, :, None] + 0.3).astype(np.float32)
+
+    crowding = mfrl.FiniteModel(3, 3, GO, cost, discount=1, horizon=3, convex=True)
+    best = 1 + 2 / 3 + 3 * 0.3
+    assert best - 0.05 < mfrl.bound(crowding, np.eye(3), [1, 0, 0]).lower < best + 1e-6

@@ -27,7 +27,10 @@ from mfrl.support.labels import by_names, has_labels, pair_axes
 from mfrl.support.notes import warn
 
 _SLACK = 1e-13
-_WIDEST_RANGE = 1e3  # Of a budget's scale, over the least amount that matters to it.
+_WIDEST_RANGE = 1e3  # The most by which a budget's scale may exceed both its limit and its smallest use.
+_MOST_OFFSET = (
+    1e4  # The largest negative use, in units of the scale. A larger one would round by more than we allow.
+)
 
 
 class Budget:
@@ -203,12 +206,16 @@ def _scale_of(usage: Floats, limit: float | Floats) -> float:
     That is its largest use, unless this dwarfs both the limit and the smallest use. Few agents can then take the large
     action, and tolerances in its unit would hide what all the others spend.
     """
-    sizes = np.abs(usage[usage != 0])
-    if not sizes.size:
+    largest = float(np.abs(usage).max())
+    if largest == 0:
         return 1.0
-    # A negative use can offset a positive one as large, so the rounding of both counts.
-    usual = max(sizes.min(), np.abs(limit).max(), -usage.min())
-    return float(sizes.max() if sizes.max() <= _WIDEST_RANGE * usual else usual)
+    smallest = np.abs(usage)[np.abs(usage) > 1e-15 * min(largest, 1)].min()  # Anything less is a rounded 0.
+    usual = max(smallest, np.abs(limit).max())
+    # Where negative uses offset positive ones, as in a balance between groups, all agents may take large ones.
+    offset = -usage.min()
+    is_balance = offset <= _WIDEST_RANGE**2 * usual
+    usual = max(usual, offset if is_balance else offset / _MOST_OFFSET)
+    return largest if largest <= _WIDEST_RANGE * usual else float(usual)
 
 
 def _safe_kernel(

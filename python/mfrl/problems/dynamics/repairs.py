@@ -70,15 +70,15 @@ def within_budgets(spec: Spec, limits: Floats, near: Ints, kernel: Floats) -> In
     assert spec.budgets is not None
     usage, agents = spec.budgets.usage.reshape(len(limits), -1), int(near.sum())
     rounding = 1e-9 + 1e-15 * agents  # As in rounding.cpp.
-    room = agents * limits - usage @ near.ravel()
+    remaining = agents * limits - usage @ near.ravel()
     is_impossible = False
     for margin in _MARGINS:
-        found = _integer_programme(spec, room + rounding / 2 - margin, near, kernel)
+        found = _integer_programme(spec, remaining + rounding / 2 - margin, near, kernel)
         if found.x is None:
             is_impossible = found.status == 2 and margin == 0
             break
         gained, lost = np.rint(found.x[: 2 * near.size]).astype(np.int64).reshape(2, *near.shape)
-        if (usage @ (gained - lost).ravel() <= room + rounding).all():
+        if (usage @ (gained - lost).ravel() <= remaining + rounding).all():
             return np.asarray(near + gained - lost)
     verdict = "no whole numbers of actions" if is_impossible else "a limited search found no actions that"
     raise ValueError(
@@ -87,8 +87,8 @@ def within_budgets(spec: Spec, limits: Floats, near: Ints, kernel: Floats) -> In
     )
 
 
-def _integer_programme(spec: Spec, room: Floats, near: Ints, kernel: Floats) -> Any:
-    """Return SciPy's result for the least harmful changes to the counts `near` that use no more than `room`.
+def _integer_programme(spec: Spec, remaining: Floats, near: Ints, kernel: Floats) -> Any:
+    """Return SciPy's result for the least harmful changes to the counts `near` that use at most `remaining` more.
 
     The unknowns are what each entry gains, what each loses, and the change in each budget's use in whole ticks. HiGHS
     takes a number within 1e-6 of an integer for that integer, and would overspend by as much. Counting the ticks as an
@@ -99,11 +99,11 @@ def _integer_programme(spec: Spec, room: Floats, near: Ints, kernel: Floats) -> 
 
     assert spec.budgets is not None
     n_states, n_actions = spec.kernel_shape
-    usage = spec.budgets.usage.reshape(len(room), -1)
+    usage = spec.budgets.usage.reshape(len(remaining), -1)
     ticks = np.rint(_TICKS * usage)
     remainders = _TICKS * usage - ticks
     by_state = sparse.kron(sparse.eye_array(n_states), np.ones((1, n_actions)))
-    each_budget = sparse.eye_array(len(room))
+    each_budget = sparse.eye_array(len(remaining))
 
     def rows(of_changes: Any, of_ticks: Any) -> Any:
         # Given a dense matrix, LinearConstraint changes the warning filters of all threads.
@@ -111,15 +111,16 @@ def _integer_programme(spec: Spec, room: Floats, near: Ints, kernel: Floats) -> 
         return sparse.hstack([changes, -changes, of_ticks])
 
     constraints = [
-        LinearConstraint(rows(by_state, sparse.csr_array((n_states, len(room)))), 0, 0),
+        LinearConstraint(rows(by_state, sparse.csr_array((n_states, len(remaining)))), 0, 0),
         LinearConstraint(rows(ticks, -each_budget), 0, 0),
-        LinearConstraint(rows(remainders, each_budget), ub=_TICKS * room),
+        LinearConstraint(rows(remainders, each_budget), ub=_TICKS * remaining),
     ]
-    spent = 1e4 * usage[spec.budgets.exact].sum(axis=0)
-    harms = np.r_[2 - kernel.ravel() - spent, 1 + spent, np.zeros(len(room))]
+    # Leaving an exact budget unspent does as much harm as taking unwanted actions.
+    spent = _UNWANTED * usage[spec.budgets.exact].sum(axis=0)
+    harms = np.r_[2 - kernel.ravel() - spent, 1 + spent, np.zeros(len(remaining))]
     # HiGHS spends time on each value of a wide range, however few the nodes.
     most = np.minimum(np.r_[(near.sum(axis=1)[:, None] * spec.mask).ravel(), near.ravel()], _MOST_CHANGES)
-    unbounded = np.full(len(room), np.inf)
+    unbounded = np.full(len(remaining), np.inf)
     bounds = Bounds(np.r_[np.zeros(len(most)), -unbounded], np.r_[most, unbounded])
     options = {"node_limit": _MOST_NODES, "mip_rel_gap": 0.05}
     return _interruptibly(

@@ -120,9 +120,8 @@ class Contest:
                 lambda each: float(judge.sample(each.policy).costs.mean()), uniform
             )
             yield "value_iteration", table
-        constant = self._constant(
-            without_shocks(model)
-        )  # That is far quicker than for real agents under shocks.
+        # The search is far quicker for the mean field without its shocks.
+        constant = self._constant(without_shocks(model))
         yield "constant", LookupSolution.of_constant(spec, constant)
         first = yield from self._planned(constant)
         if judge.is_within(NEAR) or (
@@ -196,9 +195,8 @@ class Contest:
         )
         steps = model.horizon or int(np.clip(2 * self._effort / (pure * self._per_step[0]), 128, 4096))
         key = draw_key(stream(self._key, 1))
-        calls = (
-            len(shocks_of(self._dynamics)) if model.noise is None else 1
-        )  # A mean takes one for each shock.
+        # A mean over the shocks calls the user's functions for each of them.
+        calls = len(shocks_of(self._dynamics)) if model.noise is None else 1
         most_steps = self._effort * _CONSTANT_SECONDS / (self._per_step[0] * calls)
         return best_constant_control(
             model, model.starts, steps, key, whole=True, keep_caps=keep_caps, most_steps=most_steps

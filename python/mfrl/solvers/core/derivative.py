@@ -121,9 +121,9 @@ class PlainDifferences:
             and (numbers.astype(np.float32) == numbers)[::2][varies].all()
             and len(np.unique(changes)) > 3
         )
-        self._epsilon = float(np.finfo(np.float32 if is_single else float).eps)
+        self.epsilon = float(np.finfo(np.float32 if is_single else float).eps)
         spread = float(np.median(changes[varies])) if varies.any() else 0.0
-        noise = self._epsilon * float(np.median(sizes[varies] if varies.any() else sizes)) / (spread or 1)
+        noise = self.epsilon * float(np.median(sizes[varies] if varies.any() else sizes)) / (spread or 1)
         self._step = self._least_step = min(max(_STEP, 3 * noise**0.5), 1e-2)
         self._most_spread = 0.0 if isinstance(result, Moves) else spread
         self._slack, self._steepest = 10 * self._step * self._most_spread, -1.0
@@ -138,10 +138,10 @@ class PlainDifferences:
         change = np.vdot(shares, np.abs(near - here) + np.abs(far - 2 * near + here) / distance) / distance
         means = np.einsum("bsa,bsa->b", shares, here)[:, None, None] * len(here)
         size, spread = np.vdot(shares, np.abs(here)), change + np.vdot(shares, np.abs(here - means))
-        before, noise = (self._step, self._slack), self._epsilon * size / (spread + 1e-5 * size or 1)
+        before, noise = (self._step, self._slack), self.epsilon * size / (spread + 1e-5 * size or 1)
         self._step = float(np.clip(3 * noise**0.5, self._least_step, 1e-2))
         self._slack = 10 * self._step * min(self._most_spread, 100 * float(change))
-        self.error = 4 * (self._step * float(change) + self._epsilon * float(size) / self._step)
+        self.error = 4 * (self._step * float(change) + self.epsilon * float(size) / self._step)
         return self._step > 3 * before[0] or self._slack < before[1] / 3
 
     @cached_property
@@ -155,7 +155,7 @@ class PlainDifferences:
 
     def _spacing(self, step: float | None = None, central: bool = False) -> Spacing:
         step = self._step if step is None else step
-        return central, step * (1 + central), 8 * self._epsilon, self._slack * step
+        return central, step * (1 + central), 8 * self.epsilon, self._slack * step
 
     def nearby(self, points: Points) -> tuple[Any, native.Features, Spacing]:
         results = self._source.raw(*self._placed(points, 2 * self._step, self._offsets(self.probes)))
@@ -318,7 +318,7 @@ class FoundFeatures(PlainDifferences):
                 native.weigh(
                     results, self._action_weights, kernels[i : i + 1], own, 0, len(readings), readings
                 )
-                noise = np.maximum(noise, 4 * self._epsilon * readings[0, :, 2] / step)
+                noise = np.maximum(noise, 4 * self.epsilon * readings[0, :, 2] / step)
                 slopes = (readings[: len(columns), :, 0] - readings[len(columns) :, :, 0]) / (2 * step)
                 column, state = np.nonzero(np.abs(slopes) > noise)
                 found.append((slopes[column, state], state * count + i, columns[column]))
@@ -360,6 +360,16 @@ class Derivatives:
                 size,
             )
         )
+
+    @property
+    def cost_epsilon(self) -> float:
+        """The relative rounding of the costs, which is far larger if a function returns single precision."""
+        parts = [
+            getattr(self, name)
+            for name in ("cost", "terminal_cost")
+            if callable(getattr(self._functions, name))
+        ]
+        return max((part.epsilon for part in parts), default=0.0)
 
     @property
     def error(self) -> float:

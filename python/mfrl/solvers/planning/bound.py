@@ -55,9 +55,9 @@ class Bound:
     ignores: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        errors = f", lower_stderr={self.lower_stderr:.2g}, stderr={self.stderr:.2g}" * bool(
-            self.stderr or self.lower_stderr
-        )
+        errors = ""
+        if self.stderr or self.lower_stderr:
+            errors = f", lower_stderr={self.lower_stderr:.2g}, stderr={self.stderr:.2g}"
         errors += f"; counts {', '.join(self.covers)}" * bool(self.covers)
         errors += f"; ignores the caps {', '.join(self.ignores)}" * bool(self.ignores)
         errors += "; not for N agents who cannot meet an exact budget, or may exceed a cap" * (

@@ -8,6 +8,7 @@ import numpy as np
 from mfrl._core import native
 from mfrl.problems.dynamics.independence import ignores_law
 from mfrl.problems.dynamics.interface import ModelDynamics
+from mfrl.solvers.core.derivative import Derivatives
 from mfrl.solvers.core.flow import flat
 from mfrl.solvers.core.gradient import best_response
 from mfrl.solvers.planning.plan import Plan
@@ -28,12 +29,13 @@ def failing_chord(model: ModelDynamics, visited: Floats | None = None) -> str | 
     functions, rng, noise = model.functions, np.random.default_rng(0), model.noise
     count = max(_CHORDS, min(2 * int(model.spec.mask.sum()), 4 * _CHORDS))
     every = np.arange(count) if visited is None else np.flatnonzero(np.arange(count) % 4 >= 2)
+    epsilon = Derivatives(model).cost_epsilon
     for first in range(0, len(every), functions.batch_size):
         index = every[first : first + functions.batch_size]
         t = rng.integers(model.horizon or 1, size=len(index))
         z = None if noise is None else noise.values[rng.integers(len(noise.values), size=len(index))]
         ends = _chords(model.spec.mask, index, None if visited is None else visited[t % len(visited)], rng)
-        if fault := _moves_differ(model, ends, z, t, rng) or _first_fault(model, ends, z, t):
+        if fault := _moves_differ(model, ends, z, t, rng) or _first_fault(model, ends, z, t, epsilon):
             return fault
     return None
 
@@ -105,7 +107,7 @@ def _terms(shares: Floats, costs: Floats) -> Floats:
     return np.where(np.isfinite(terms), terms, np.nan)
 
 
-def _first_fault(model: ModelDynamics, ends: Floats, z: Floats | None, t: Ints) -> str | None:
+def _first_fault(model: ModelDynamics, ends: Floats, z: Floats | None, t: Ints, epsilon: float) -> str | None:
     cases: list[tuple[str, Callable[[Floats], Floats], Floats]] = [
         ("Σ nu·cost", lambda nu: _stage_terms(model, nu, z, t), ends)
     ]
@@ -115,7 +117,7 @@ def _first_fault(model: ModelDynamics, ends: Floats, z: Floats | None, t: Ints) 
         first, last, middle = terms(one), terms(other), terms((one + other) / 2)
         # Each chord has a tolerance of its own, or a steep one would hide the others.
         changes, sizes = np.abs(first - last).sum(axis=1), (np.abs(first) + np.abs(last)).sum(axis=1)
-        rounding = 1e-13 * sizes + 1e-9 * (changes + np.quantile(np.nan_to_num(changes), 0.25))
+        rounding = max(1e-13, epsilon) * sizes + 1e-9 * (changes + np.quantile(np.nan_to_num(changes), 0.25))
         # The shares are rounded too, which shows just past a kink, where the cost is small and steep.
         rounding += 1e-15 * changes / (np.abs(one - other).reshape(len(one), -1).sum(axis=1) + 1e-300)
         excess = np.nan_to_num((middle - (first + last) / 2).sum(axis=1) - rounding)
@@ -141,26 +143,35 @@ def failing_tangent(plan: Plan, slopes: Floats, terminal: Floats) -> str | None:
     here, there = (each.laws[:-1, ..., None] * each.kernels for each in (flow, best))
     added = [each for each in (flow.scenario.charges, plan.levies) if each is not None]
     own, sizes = slopes - sum(added), sum(map(np.abs, added), np.abs(slopes))
+    error = max(_TANGENT_ERROR, 4 * (plan.derivatives or Derivatives(model)).cost_epsilon)
     for share in _SHARES:
         for first, last in flow.blocks(model.spec.mask.size):
             nu = flat(here[first:last] + share * (there[first:last] - here[first:last]))
             _, z, t = flow.situation(first, last)
             terms = _stage_terms(model, nu, z, t)
-            if fault := _above("Σ nu·cost", terms, nu, flat(own[first:last]), flat(sizes[first:last])):
+            if fault := _above(
+                "Σ nu·cost", terms, nu, flat(own[first:last]), error * flat(sizes[first:last])
+            ):
                 return fault[1] + _when(model, z, t, fault[0])
         mu = flow.laws[-1] + share * (best.laws[-1] - flow.laws[-1])
         if flow.ends and (
             fault := _above(
-                "Σ mu·terminal_cost", _end_terms(model, mu), mu, terminal - plan.terminal_levies, terminal
+                "Σ mu·terminal_cost",
+                _end_terms(model, mu),
+                mu,
+                terminal - plan.terminal_levies,
+                error * terminal,
             )
         ):
             return fault[1]
     return None
 
 
-def _above(name: str, terms: Floats, shares: Floats, slopes: Floats, sizes: Floats) -> tuple[int, str] | None:
-    tangents, rounding = _terms(shares, slopes).sum(axis=1), np.abs(_terms(shares, sizes)).sum(axis=1)
-    excess = np.nan_to_num(tangents - terms.sum(axis=1) - _TANGENT_ERROR * (rounding + rounding.mean()))
+def _above(
+    name: str, terms: Floats, shares: Floats, slopes: Floats, errors: Floats
+) -> tuple[int, str] | None:
+    tangents, rounding = _terms(shares, slopes).sum(axis=1), np.abs(_terms(shares, errors)).sum(axis=1)
+    excess = np.nan_to_num(tangents - terms.sum(axis=1) - (rounding + rounding.mean()))
     if excess[item := int(excess.argmax())] <= 0:
         return None
     return item, (

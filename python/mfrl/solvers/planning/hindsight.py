@@ -126,7 +126,11 @@ class Hindsight:
             yield paths, ratios[:, part].T, likelihoods[part]
 
     def _draw_noise(self, count: int, key: int) -> tuple[Ints, Floats, Floats]:
-        """Return a whole sample's draws [T, E] and both kinds of ratios. It is drawn at once, to be stratified."""
+        """Draw the noise of a whole sample at once, so that it is stratified.
+
+        Return the draws [T, E], the likelihood ratios [T, E] of the noise that follows each action, and those [E] of
+        the first regime.
+        """
         rng, regimes = stream(key, 0, 0), np.zeros(count, np.int64)
         if not isinstance(self._noise, MarkovNoise):
             return *draw_path(self._noise, self._steps, regimes, rng, count), np.ones(count)
@@ -140,10 +144,11 @@ class Hindsight:
         Their spread cannot show that. It is the probability of such a value, times the range of the cost to go.
         """
         draws = self._draw_noise(self._count, self._sampling_key)[0]
-        cost_range = (
-            float(np.ptp(self._base, axis=(1, 2)).max()) * self._model.objective.weights(self._steps)[0]
-        )
-        return float(missed_probability(self._noise, draws) * (cost_range + self._scale))
+        is_met = np.isin(np.arange(len(self._noise.values)), draws)
+        # The costate has what regimes and states add to the cost, and the scale what a poor choice of actions may.
+        step_weight = self._model.objective.weights(self._steps)[0]  # Under the average it is not 1.
+        cost_range = step_weight * np.ptp(self._base, axis=(1, 2)).max() + self._scale
+        return float(missed_probability(self._noise, is_met, self._steps) * cost_range)
 
     def samples(self) -> Iterator[tuple[float, Minorant, float]]:
         """For each of its fresh paths, the policy's charged cost, a lower bound on any plan's, and its weight."""

@@ -55,7 +55,7 @@ class ControlProblem:
         """What the agents of the start pay, by a costate [B, S] at step 0."""
         shares = np.ones(1) if self.scenario.chain is None else self.model.first_regimes
         total = float(shares @ costate @ self.start)
-        # A costate is a sum over the steps, and the average is their mean.
+        # A costate sums the steps, and the average is their mean. An `endless` problem has a discount in its place.
         return total / self.scenario.steps if self.model.objective.is_average else total
 
     def fitted(self, flow: Flow) -> Floats:

@@ -17,8 +17,8 @@ from mfrl.solvers.planning.rules import trusted_steps
 from mfrl.solvers.planning.tangents import Minorant, lower_bound
 from mfrl.support.checks import Floats
 
-_FEWEST_PASSES = 30  # In a round, however small the effort.
-_FEWEST_STEPS = 30  # Before the step for all the rest, likewise.
+# However small the effort, a round has so many passes, and a plan without a horizon so many steps.
+_FEWEST_PASSES, _FEWEST_STEPS = 30, 30
 _CLOSER = 1 - 3e-7
 _LITTLE, _AT_REST = 0.01, 1e-3  # Of the future's weight; and of the agents, who move.
 

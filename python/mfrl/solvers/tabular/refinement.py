@@ -11,6 +11,7 @@ from mfrl.simplex import grid_size
 from mfrl.solvers.loop import History
 from mfrl.solvers.tabular.solution import TableSolution
 from mfrl.solvers.tabular.tables import count_controls
+from mfrl.support.errors import TooLargeError
 
 _MOST_WORK, _FIRST_WORK = 5e7, 1e5  # Numbers in the tables, of about 12 bytes and 0.1 µs each.
 _WORK_PER_CALL = 300  # Of a function that takes one law.
@@ -57,7 +58,14 @@ def refine(
             if best is not None and (work > effort * _MOST_WORK or spent + work > 3 * effort * _MOST_WORK):
                 has_room = has_room and place == 2
             elif each[0] <= _FINEST[0] and each[1] <= _FINEST[1]:
-                spent, table = spent + work, solve(*each)
+                spent += work
+                try:
+                    table = solve(*each)
+                except TooLargeError:  # A high effort may ask for more than the memory holds.
+                    if best is None:
+                        raise
+                    has_room = False
+                    continue
                 row = {"cost": (found := cost_of(table)), "resolution": each[0], "action_resolution": each[1]}
                 history.add(len(history.columns["iteration"]) + 1, row)
                 if found < cost:
