@@ -24,6 +24,7 @@ from mfrl.solvers.comparison.exact import solve_exactly
 from mfrl.solvers.comparison.guesses import as_feedback, best_plan, first_guesses
 from mfrl.solvers.comparison.judge import CLEAR, NEAR, Judge
 from mfrl.solvers.comparison.rows import with_common_keys
+from mfrl.solvers.comparison.safe_constant import safe_mixture
 from mfrl.solvers.comparison.solution import LookupSolution
 from mfrl.solvers.comparison.switch import best_switch
 from mfrl.solvers.loop import Callback, History, checkpointing
@@ -138,7 +139,7 @@ class Contest:
         if model.n_agents is None or not judge.is_within(_CHANCE if self._is_chance else CLEAR):
             yield "backprop", self._network(first)
         if judge.candidates[judge.winner].shortfall:
-            yield "safe_constant", LookupSolution.of_constant(spec, self._constant(model, keep_caps=True))
+            yield "safe_constant", safe_mixture(judge, spec, constant, self._constant(model, keep_caps=True))
 
     def _far_sighted(self, constant: Floats) -> Iterator[tuple[str, Solution]]:
         """They find other resting points and cycles, as a table would if there were one."""

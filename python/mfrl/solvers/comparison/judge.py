@@ -51,14 +51,16 @@ class Judge:
             actor, key = as_actor(policy, self._model.spec, 0), draw_key(stream(self._key, 0, paths))
             return whole_costs(self._model, actor, self._starts, key, self._most_steps)
 
-    def add(self, name: str, solution: Solution) -> float:
+    def assess(self, solution: Solution) -> Candidate:
+        """Return what a solution costs and how far it is from keeping the caps, without entering it."""
         sample = self.sample(solution.policy)
         caps = self._model.spec.caps
         breaches = dict(zip(caps.names if caps else (), sample.breaches.tolist(), strict=True))
         estimate = replace(self._estimate(sample.costs), breaches=breaches)
-        self.candidates[name] = Candidate(
-            solution, sample, estimate, sample.shortfall(caps, self._model.is_random, 2)
-        )
+        return Candidate(solution, sample, estimate, sample.shortfall(caps, self._model.is_random, 2))
+
+    def add(self, name: str, solution: Solution) -> float:
+        self.candidates[name] = self.assess(solution)
         return self.candidates[name].estimate.mean
 
     def _estimate(self, costs: Floats) -> Estimate:
