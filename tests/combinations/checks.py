@@ -46,9 +46,8 @@ def run_check(name, trial):
 
 def _run_strictly(name, trial):
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", UserWarning
-        )  # At this effort, solvers rightly say that they stopped short.
+        # At this effort, solvers rightly say that they stopped short.
+        warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("error", DeprecationWarning)
         CHECKS[name](trial)

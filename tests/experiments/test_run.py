@@ -8,6 +8,7 @@ import pytest
 
 import mfrl
 from commands import CONFIG, contents, mfrl_command, start_command, wait_until, write_experiment
+from mfrl.experiments.config.source import InputError
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import fingerprint, require_same
 from mfrl.solvers import loop
@@ -219,5 +220,5 @@ def test_a_run_resumes_although_its_release_lacked_an_argument(tmp_path):
     before = {key: value for key, value in fingerprint(experiment).items() if key != "solver.0.effort"}
     assert before != fingerprint(experiment)
     require_same(tmp_path, before, experiment)
-    with pytest.raises(ValueError, match="solver.0.effort: was not set, is now 0.5"):
+    with pytest.raises(InputError, match="solver.0.effort: was not set, is now 0.5"):
         require_same(tmp_path, before, Experiment(config, [("solver.effort", 0.5, "--set")]))

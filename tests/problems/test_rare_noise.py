@@ -76,7 +76,7 @@ def test_the_probability_of_what_a_sample_missed_is_that_of_listing_all_paths():
     assert missed_probability(noise, np.array([True, False, True]), 3) == pytest.approx(exact)
 
 
-@pytest.mark.parametrize("episodes", [4, 24, 1000])
+@pytest.mark.parametrize("episodes", [8, 24, 1000])
 def test_a_cost_that_has_missed_a_far_regime_says_so(episodes):
     """Only the last of four regimes costs anything, and one path in a thousand gets there."""
     matrix = 0.9 * np.eye(4) + 0.1 * np.eye(4)[[1, 2, 3, 3]]

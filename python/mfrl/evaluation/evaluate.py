@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mfrl.evaluation.future import exact_cost, watches_for_ever, whole_costs
 from mfrl.evaluation.replay import read_replay
-from mfrl.evaluation.rollout import tallied
+from mfrl.evaluation.rollout import FEWEST_WEIGHTED, tallied
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.dynamics.outside import warning_of_outside
@@ -153,7 +153,8 @@ def evaluate(
         )
 
     cost, *outcomes = map(estimate, tally.sums.T)
-    if dynamics.noise is not None and tally.noise_met is not None:
+    # Whoever asks for a handful of episodes wants a glimpse, and cannot expect them to meet every value.
+    if dynamics.noise is not None and tally.noise_met is not None and count >= FEWEST_WEIGHTED:
         _warn_of_missed_noise(dynamics.noise, tally.noise_met, int(length), cost)
     caps = () if dynamics.spec.caps is None else dynamics.spec.caps.names
     breaches = dict(zip(caps, tally.breaches.tolist(), strict=True))

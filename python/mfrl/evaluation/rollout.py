@@ -30,7 +30,7 @@ from mfrl.support.progress import progress_bar
 from mfrl.support.seeds import stream
 
 _AT_REST = 1e-15  # A relative change that is rounding.
-_FEWEST_WEIGHTED = 8  # Episodes. Fewer cannot normalise their own weights.
+FEWEST_WEIGHTED = 8  # Episodes. Fewer cannot normalise their own weights.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -137,7 +137,7 @@ def rollouts(
 ) -> Iterator[Rollout]:
     """A batch at a time. `actor` may depend on which episodes run together."""
     problem = problem.for_own_actions() if isinstance(actor, Actor) and actor.by_particle else problem
-    weighted = weighted and len(starts) >= _FEWEST_WEIGHTED and has_rare_values(problem.noise, len(starts))
+    weighted = weighted and len(starts) >= FEWEST_WEIGHTED and has_rare_values(problem.noise, len(starts))
     sample_size = len(starts) if weighted else None
     for first in range(0, len(starts), problem.batch_size):
         part = slice(first, first + problem.batch_size)

@@ -5,8 +5,11 @@ Importance sampling draws a value of probability p with the larger probability q
 
     q ∝ max(p, favour · 0.3 / (t + 2)),    where the favours of a step's rare values sum to 1
 
-The extra share falls with the step t, so that the product of a long path's weights stays moderate. Stratified sampling
-then spreads the paths over the values in the shares q, and not only in the mean.
+The extra share falls with the step t, so that the product of a long path's weights stays moderate.
+
+A sample may be so small that it could miss a value even with the probability q. Stratified sampling then spreads its
+paths over the values in the shares q, and not only in the mean. Such paths are not independent, and the usual standard
+error overstates their error. So a larger sample draws its paths independently.
 """
 
 import functools
@@ -87,17 +90,22 @@ def draw_weighted(
         rows, favours = noise.start[None], _start_favours(noise, _threshold(paths))[None]
     else:
         rows, favours = _rows_of(noise), _step_favours(noise, _threshold(paths))
-    floors = np.minimum(favours * _BOOST / (t + 2), 0.5)
+    floors = _least_probabilities(favours, t)
     if t <= int(is_chain):  # A chain's first transition is at t = 1.
         floors = np.maximum(floors, np.minimum(_equal_shares(favours > 0), _FIRST_PATHS / paths))
     proposals = np.maximum(rows, floors)
     proposals /= proposals.sum(axis=1, keepdims=True)
     sources = last if len(rows) > 1 else np.zeros_like(last)
     cumulative = proposals.cumsum(axis=1)[sources]
-    drawn = (_stratified_uniforms(sources, rng)[:, None] * cumulative[:, -1:] >= cumulative[:, :-1]).sum(
-        axis=1
-    )
+    could_miss = (_least_probabilities(favours[favours > 0], 0) < _threshold(paths)).any()
+    uniforms = _stratified_uniforms(sources, rng) if could_miss else rng.random(len(sources))
+    drawn = (uniforms[:, None] >= cumulative[:, :-1] / cumulative[:, -1:]).sum(axis=1)
     return drawn, rows[sources, drawn] / proposals[sources, drawn]
+
+
+def _least_probabilities(favours: Floats, t: int) -> Floats:
+    """Return the probabilities to which the favoured values are raised in step t."""
+    return np.minimum(favours * _BOOST / (t + 2), 0.5)
 
 
 def _stratified_uniforms(groups: Ints, rng: np.random.Generator) -> Floats:

@@ -28,9 +28,8 @@ from mfrl.support.notes import warn
 
 _SLACK = 1e-13
 _WIDEST_RANGE = 1e3  # The most by which a budget's scale may exceed both its limit and its smallest use.
-_MOST_OFFSET = (
-    1e4  # The largest negative use, in units of the scale. A larger one would round by more than we allow.
-)
+# The largest negative use, in units of the scale. A larger one would round by more than we allow.
+_MOST_OFFSET = 1e4
 
 
 class Budget:

@@ -36,7 +36,7 @@ class Sizes:
     validations: int
     validation_paths: int
     validation_steps: int  # The most.
-    effort: float  # It has scaled the above, and also scales the work on the first policy.
+    effort: float = 1  # It has scaled the above, and also scales the work on the first policy.
 
 
 def pick_sizes(model: ModelDynamics, hidden: tuple[int, ...], effort: float = 1) -> Sizes:

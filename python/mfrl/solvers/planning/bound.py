@@ -116,13 +116,12 @@ def bound(
     if not is_sampled:
         with noting() as doubts:
             cost = evaluate(model, policy, law, horizon=steps, episodes=count, seed=key, progress=progress)
+        is_under_bound = cost.mean + 3 * cost.stderr < lower - _CUT * abs(lower)
         if broken := [name for name, share in cost.breaches.items() if share and caps]:
             warn(
                 f"the policy exceeds the cap {broken[0]!r}, so it may cost less than the bound for those that keep it"
             )
-        elif has_rare_values(
-            dynamics.noise, cost.episodes
-        ) and cost.mean + 3 * cost.stderr < lower - _CUT * abs(lower):
+        elif is_under_bound and has_rare_values(dynamics.noise, cost.episodes):
             warn(
                 "the policy's sampled cost is under the bound, as its paths may have missed rare values of the noise. "
                 "The gap says nothing; pass more episodes=, or a horizon="

@@ -107,7 +107,10 @@ def _terms(shares: Floats, costs: Floats) -> Floats:
     return np.where(np.isfinite(terms), terms, np.nan)
 
 
-def _first_fault(model: ModelDynamics, ends: Floats, z: Floats | None, t: Ints, epsilon: float) -> str | None:
+def _first_fault(
+    model: ModelDynamics, ends: Floats, z: Floats | None, t: Ints, epsilon: float = 0
+) -> str | None:
+    """Describe a chord between `ends` on which a cost is not convex. `epsilon` is the costs' relative rounding."""
     cases: list[tuple[str, Callable[[Floats], Floats], Floats]] = [
         ("Σ nu·cost", lambda nu: _stage_terms(model, nu, z, t), ends)
     ]
@@ -149,21 +152,16 @@ def failing_tangent(plan: Plan, slopes: Floats, terminal: Floats) -> str | None:
             nu = flat(here[first:last] + share * (there[first:last] - here[first:last]))
             _, z, t = flow.situation(first, last)
             terms = _stage_terms(model, nu, z, t)
-            if fault := _above(
-                "Σ nu·cost", terms, nu, flat(own[first:last]), error * flat(sizes[first:last])
-            ):
+            errors = error * flat(sizes[first:last])
+            if fault := _above("Σ nu·cost", terms, nu, flat(own[first:last]), errors):
                 return fault[1] + _when(model, z, t, fault[0])
-        mu = flow.laws[-1] + share * (best.laws[-1] - flow.laws[-1])
-        if flow.ends and (
-            fault := _above(
-                "Σ mu·terminal_cost",
-                _end_terms(model, mu),
-                mu,
-                terminal - plan.terminal_levies,
-                error * terminal,
-            )
-        ):
-            return fault[1]
+        if flow.ends:
+            mu = flow.laws[-1] + share * (best.laws[-1] - flow.laws[-1])
+            own_terminal = terminal - plan.terminal_levies
+            if fault := _above(
+                "Σ mu·terminal_cost", _end_terms(model, mu), mu, own_terminal, error * terminal
+            ):
+                return fault[1]
     return None
 
 
