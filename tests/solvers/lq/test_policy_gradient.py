@@ -146,6 +146,7 @@ def test_one_agent_cannot_learn_k():
     [
         (black_box(scalar_lq()), {"gradient": "natural"}, "needs an LQModel"),
         (scalar_lq(), {"gradient": "exact", "L0": 5}, "L0 does not stabilise"),
+        (black_box(scalar_lq()), {"n_agents": 5}, "has its own agents"),
         (scalar_lq(), {"K0": [[1, 2]]}, "K0 must have shape"),
         (mfrl.LQSimulator(lambda K, L, rng: K, state_dim=1, control_dim=1), {}, "one cost per pair"),
         (mfrl.LQSimulator(lambda K, L, rng: np.full(len(K), np.nan), state_dim=1, control_dim=1), {}, "NaN"),

@@ -130,6 +130,7 @@ def test_divergence_keeps_the_last_sound_policy():
         ({"hidden": 64}, TypeError, "hidden must be a list"),
         ({"activation": "tahn"}, ValueError, "Did you mean 'tanh'"),
         ({"discount": 1}, ValueError, "needs a problem with a horizon"),
+        ({"hidden": [], "split_critic": True}, ValueError, "needs a hidden layer"),
         ({"logit_bound": 0}, ValueError, "logit_bound"),
         ({"buffer_size": 1e13}, mfrl.TooLargeError, "buffer_size"),
         ({"hidden": [10**7] * 2}, mfrl.TooLargeError, "hidden"),

@@ -127,6 +127,8 @@ def test_a_callback_sees_each_row_and_can_stop_the_run():
         ({"learning_rate": (1, 0.5, 0.1)}, "learning_rate"),
         ({"iterations": 0}, "iterations"),
         ({"scheme": "sync_full"}, "need a FiniteModel"),
+        ({"scheme": "sync_sampled", "episodes": "published"}, "has no episodes"),
+        ({"epsilon": 0.5, "epsilon_decay": 0.9}, "with a smaller last"),
     ],
 )
 def test_bad_options_are_named(options, message):
