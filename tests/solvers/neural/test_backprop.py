@@ -7,6 +7,7 @@ from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.solvers.core.derivative import Derivatives
 from mfrl.solvers.core.flow import forward
 from mfrl.solvers.core.scenario import Scenario
+from mfrl.solvers.neural.backprop import Training
 from mfrl.solvers.neural.controller import Controller
 from reference import random_model, rebuilt, true_costs
 
@@ -97,3 +98,27 @@ def test_feedback_beats_the_plan_for_real_agents():
 def test_a_black_box_is_refused():
     with pytest.raises(TypeError, match="ddpg"):
         mfrl.backprop(mfrl.models.thermostats())
+
+
+def dear_second_action():
+    return mfrl.FiniteModel(1, 2, [[[1], [1]]], [[0, 1]], discount=1, horizon=3).population(1000)
+
+
+def test_an_early_policy_that_was_only_lucky_in_validation_is_not_returned(monkeypatch):
+    def begin(self, plans, true=Training._begin):
+        true(self, plans)
+        self._best[...] = 0  # Both actions are then equally likely.
+        self._best_cost[...] = 0, -1  # No later policy is seen to cost less.
+
+    monkeypatch.setattr(Training, "_begin", begin)
+    assert mfrl.backprop(dear_second_action(), updates=100, seed=0).policy([1], 0)[0, 1] < 0.1
+
+
+def test_a_last_policy_that_is_clearly_worse_is_not_returned(monkeypatch):
+    def advance(self, first, count, true=Training.advance):
+        true(self, first, count)
+        if first + count == 100:
+            self._controller.parameters[...] = 0
+
+    monkeypatch.setattr(Training, "advance", advance)
+    assert mfrl.backprop(dear_second_action(), updates=100, seed=0).policy([1], 0)[0, 1] < 0.1

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfrl.evaluation.evaluate import sample_mean
 from mfrl.evaluation.future import whole_costs
 from mfrl.evaluation.tally import Tally
 from mfrl.policies.actor import as_actor
@@ -79,7 +80,7 @@ def backprop(
     """Trains a neural policy through a `FiniteModel`, or through its population(n), for the whole future.
 
     It trains from the model's `starts` and laws near them, so give those that matter. It begins at a plan where
-    one helps, and returns the policy that did best on paths of its own.
+    one helps, and returns the policy that did best on paths of its own, or its last one if that was only luck.
 
     Args:
         updates: by default as many as take most of a minute, judged from the problem's size.
@@ -138,6 +139,9 @@ class Training(Run):
     def run(self, plans: FirstPlans | None, progress: bool | None) -> FeedbackSolution:
         self._begin(plans)
         self.drive("backprop", self._sizes.updates, self._history, progress, rows=self._sizes.validations)
+        # Under caps only the best has shown that it keeps them.
+        if self._model.is_random and self._model.spec.caps is None and not self._history.stopped:
+            self._prefer_last_parameters()
         if self._best_cost[0] and (
             complaint := self._tally(self._best).complaint(self._model.spec.caps, self._model.is_random)
         ):
@@ -252,12 +256,29 @@ class Training(Run):
             )
         return float(rank[1])
 
-    def _tally(self, parameters: Singles) -> Tally:
-        """Always on the same noise."""
+    def _prefer_last_parameters(self) -> None:
+        """Take the last parameters, unless the best ones also beat them on fresh paths, by a standard error.
+
+        The least of many sampled costs is often only the luckiest. The last parameters tend to be better than earlier
+        ones, as the learning rate has fallen to 0.
+        """
+        if self._history.columns["validation_cost"][-1] == self._best_cost[1]:
+            return
+        best = self._tally(self._best, fresh=True)
+        last = self._tally(self._controller.parameters, fresh=True)
+        loss = sample_mean(last.costs - best.costs)
+        if loss.mean <= loss.stderr:
+            self._best[...] = self._controller.parameters
+            self._has_settled[...] = last.has_settled
+
+    def _tally(self, parameters: Singles, *, fresh: bool = False) -> Tally:
+        """Run the policy on the validation paths, which are always the same; or if `fresh`, on twice as many others."""
         model, sizes = self._model, self._sizes
         actor = as_actor(FeedbackPolicy(model.spec, self._controller.as_weights(parameters)), model.spec, 0)
-        starts = model.starts[np.arange(sizes.validation_paths) % len(model.starts)]
-        return whole_costs(model, actor, starts, draw_key(stream(self._key, 2)), sizes.validation_steps)
+        paths = 2 * sizes.validation_paths if fresh else sizes.validation_paths
+        starts = model.starts[np.arange(paths) % len(model.starts)]
+        key = draw_key(stream(self._key, 4 if fresh else 2))
+        return whole_costs(model, actor, starts, key, sizes.validation_steps)
 
     def _result(self) -> FeedbackSolution:
         weights = self._controller.as_weights(self._best)
