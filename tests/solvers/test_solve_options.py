@@ -132,12 +132,14 @@ def test_a_transition_that_depends_on_the_law_in_one_regime_and_step_is_noticed(
     assert not dynamics_of(rebuilt(model, common_noise=mfrl.IIDNoise([0, 0]))).moves_follow_law
 
 
+@pytest.mark.filterwarnings("ignore:none of solve's plans and networks")
 def test_a_cap_that_a_constant_control_keeps_is_kept_at_any_effort():
     """Going to the second state is cheapest, but only the first may be crowded."""
     caps = [mfrl.Cap([0, 1], 0.5, risk=0.01)]
     model = mfrl.FiniteModel(2, 2, np.eye(2)[None], [[1], [0]], discount=1, horizon=4, caps=caps)
     found = mfrl.solve(model, n_agents=20, seed=0, effort=1e-3)
     assert mfrl.evaluate(model, found.policy, model.starts[0], n_agents=20, seed=1).breaches["cap 1"] <= 0.03
+    assert any("fell back" in note for note in found.notes) == (found.method == "safe_constant")
 
 
 def test_a_table_that_outgrows_the_memory_ends_the_refinement(monkeypatch):

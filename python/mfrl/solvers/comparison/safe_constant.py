@@ -1,11 +1,17 @@
 """A constant control that keeps the caps, for when no plan or network has managed to."""
 
+from dataclasses import replace
+
 from mfrl.problems.spec import Spec
 from mfrl.solvers.comparison.judge import Judge
 from mfrl.solvers.comparison.solution import LookupSolution
 from mfrl.support.checks import Floats
 
-_BISECTIONS = 5
+_BISECTIONS = 8  # They find the share to 0.4%.
+_NOTE = (
+    "none of solve's plans and networks kept the caps, so it fell back on a cautious constant control. "
+    "A policy that looks at the law or the step may cost less"
+)
 
 
 def safe_mixture(judge: Judge, spec: Spec, cheapest: Floats, safe: Floats) -> LookupSolution:
@@ -24,4 +30,4 @@ def safe_mixture(judge: Judge, spec: Spec, cheapest: Floats, safe: Floats) -> Lo
             enough = share
         best = min(best, mixed, key=lambda candidate: candidate.rank)
     assert isinstance(best.solution, LookupSolution)
-    return best.solution
+    return replace(best.solution, notes=(_NOTE,))
