@@ -88,3 +88,61 @@ def test_a_cost_that_has_missed_a_far_regime_says_so(episodes):
         with noting(Warning) as notes:
             found = mfrl.evaluate(model, [[1]], [1], episodes=episodes, seed=seed)
         assert any("episodes met" in note for note in notes) == (found.mean == 0)
+
+
+LADDER = np.array([[0.9, 0.1, 0, 0], [0.8, 0.1, 0.1, 0], [0.8, 0, 0.1, 0.1], [0.5, 0, 0, 0.5]])
+
+
+@pytest.mark.parametrize("harm", ["cost", "transition"])
+def test_a_missed_disaster_is_reported_beside_an_ordinary_error(harm):
+    """The second regime gives the sample its spread. The last costs much, at once or by breaking the machines."""
+    values = np.array([0, 1, 0, 500.0])
+
+    def transition(mu, z):
+        breaks = (z == 500) * (harm == "transition")
+        return np.array([[[[1 - each, each]], [[0, 1]]] for each in breaks])
+
+    def cost(mu, z):
+        shock = z if harm == "cost" else z % 500
+        return shock[:, None, None] + np.array([[0], [2000]])
+
+    model = mfrl.FiniteModel(
+        2, 1, transition, cost, discount=1, horizon=5, common_noise=mfrl.MarkovNoise(values, LADDER)
+    )
+    warned = 0
+    for seed in range(20):
+        with noting(Warning) as notes:
+            found = mfrl.evaluate(model, [[1], [1]], [1, 0], episodes=100, seed=seed)
+        is_warned = any("episodes met" in note for note in notes)
+        warned += is_warned
+        if harm == "cost":  # A breakdown in the last step is met, but costs nothing.
+            exact = sum(np.linalg.matrix_power(LADDER, t)[0] @ values for t in range(5))
+            assert is_warned or found.mean + 4 * found.stderr > exact
+    assert warned > 0
+
+
+def test_a_missed_regime_that_cannot_matter_is_not_reported():
+    """The last regime of the ladder is harmless, and the costly fifth cannot be reached."""
+    matrix = np.eye(5)
+    matrix[:4, :4] = LADDER
+    noise = mfrl.MarkovNoise([100, 101, 100, 100, 1e9], matrix)
+    model = mfrl.FiniteModel(
+        1, 1, [[[1]]], lambda mu, z: z[:, None, None], discount=1, horizon=5, common_noise=noise
+    )
+    for seed in range(10):
+        with noting(Warning) as notes:
+            mfrl.evaluate(model, [[1]], [1], episodes=100, seed=seed)
+        assert not notes
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        mfrl.MarkovNoise([0, 0, 0, 200], LADDER),
+        mfrl.MarkovNoise([*11 * [0], 50], np.eye(12), [0.89, *11 * [0.01]]),
+    ],
+)
+def test_an_exact_floor_is_not_given_up_for_a_bound_that_missed_a_regime(noise):
+    best = mfrl.pontryagin(machines(None), START).cost - mean_of_the_noise(noise)
+    found = mfrl.bound(machines(noise), MENDING, START, episodes=8, seed=0)
+    assert (found.lower, found.lower_stderr) == pytest.approx((best, 0), abs=1e-3)

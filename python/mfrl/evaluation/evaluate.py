@@ -10,15 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfrl.evaluation.future import exact_cost, watches_for_ever, whole_costs
+from mfrl.evaluation.missed_noise import warn_of_missed_noise
 from mfrl.evaluation.replay import read_replay
 from mfrl.evaluation.rollout import FEWEST_WEIGHTED, tallied
 from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.dynamics.outside import warning_of_outside
-from mfrl.problems.noise import Noise
-from mfrl.problems.rare_noise import missed_probability
 from mfrl.problems.statement.base import FiniteProblem
-from mfrl.support.checks import Bools, Floats, as_count, show
+from mfrl.support.checks import Floats, as_count
 from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
 from mfrl.support.notes import warn
@@ -64,17 +63,6 @@ def sample_mean(samples: Floats) -> Estimate:
     )
     stderr = scale * float((samples / scale).std(ddof=1)) / math.sqrt(count) if count > 1 else math.inf
     return Estimate(float(samples.mean()), stderr, count)
-
-
-def _warn_of_missed_noise(noise: Noise, is_met: Bools, steps: int, cost: Estimate) -> None:
-    """Warn if values of the noise that no episode has met are likely enough to matter beside the standard error."""
-    missed = missed_probability(noise, is_met, steps)
-    if missed and missed * abs(cost.mean) >= cost.stderr:
-        warn(
-            f"none of the {cost.episodes:,} episodes met the noise's values {show(noise.values[~is_met])}, which a "
-            f"path meets with probability {missed:.2g}. The cost and its standard error leave them out; pass more "
-            "episodes="
-        )
 
 
 @warning_of_outside()
@@ -154,8 +142,10 @@ def evaluate(
 
     cost, *outcomes = map(estimate, tally.sums.T)
     # Whoever asks for a handful of episodes wants a glimpse, and cannot expect them to meet every value.
-    if dynamics.noise is not None and tally.noise_met is not None and count >= FEWEST_WEIGHTED:
-        _warn_of_missed_noise(dynamics.noise, tally.noise_met, int(length), cost)
+    if tally.noise_met is not None and count >= FEWEST_WEIGHTED:
+        warn_of_missed_noise(
+            dynamics, actor, law, int(length), key, is_met=tally.noise_met, mean=cost.mean, stderr=cost.stderr
+        )
     caps = () if dynamics.spec.caps is None else dynamics.spec.caps.names
     breaches = dict(zip(caps, tally.breaches.tolist(), strict=True))
     return replace(cost, outcomes=dict(zip(dynamics.outcomes, outcomes, strict=True)), breaches=breaches)

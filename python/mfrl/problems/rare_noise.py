@@ -5,7 +5,8 @@ Importance sampling draws a value of probability p with the larger probability q
 
     q ∝ max(p, favour · 0.3 / (t + 2)),    where the favours of a step's rare values sum to 1
 
-The extra share falls with the step t, so that the product of a long path's weights stays moderate.
+The extra share falls with the step t, so that the product of a long path's weights stays moderate. No value is raised
+to more than a half. In the first draw, a rare value is raised far enough to expect two paths.
 
 A sample may be so small that it could miss a value even with the probability q. Stratified sampling then spreads its
 paths over the values in the shares q, and not only in the mean. Such paths are not independent, and the usual standard
@@ -97,6 +98,7 @@ def draw_weighted(
     proposals /= proposals.sum(axis=1, keepdims=True)
     sources = last if len(rows) > 1 else np.zeros_like(last)
     cumulative = proposals.cumsum(axis=1)[sources]
+    # The floors of step 0 decide this, so that a sample is stratified either in all steps or in none.
     could_miss = (_least_probabilities(favours[favours > 0], 0) < _threshold(paths)).any()
     uniforms = _stratified_uniforms(sources, rng) if could_miss else rng.random(len(sources))
     drawn = (uniforms[:, None] >= cumulative[:, :-1] / cumulative[:, -1:]).sum(axis=1)
@@ -132,12 +134,28 @@ def draw_path(
     return np.array(draws[-steps:]), ratios
 
 
+def _as_chain(noise: Noise) -> tuple[Floats, Floats]:
+    """Return the probabilities [n] of the first value, and those [n, n] of the next value after each."""
+    rows = np.broadcast_to(_rows_of(noise), (len(noise.values), len(noise.values)))
+    return noise.start if isinstance(noise, MarkovNoise) else rows[0], rows
+
+
+def expected_visits(noise: Noise, steps: int) -> Floats:
+    """Return how often a path of that many steps has each value, on average."""
+    shares, rows = _as_chain(noise)
+    visits = np.zeros(len(shares))
+    for _ in range(steps):
+        visits += shares
+        shares = shares @ rows
+    return visits
+
+
 def missed_probability(noise: Noise, is_met: Bools, steps: int) -> float:
     """Return the probability that a path of that many steps has some value other than those that a sample has met."""
     if is_met.all():
         return 0.0
-    rows = np.broadcast_to(_rows_of(noise), (len(is_met), len(is_met)))
-    shares, missed = noise.start if isinstance(noise, MarkovNoise) else rows[0], 0.0
+    shares, rows = _as_chain(noise)
+    missed = 0.0
     for _ in range(steps):
         missed += float(shares[~is_met].sum())
         shares = (shares * is_met) @ rows

@@ -158,7 +158,8 @@ def bound(
     unsampled = hindsight.unsampled_error()
     lowest = sample_mean(lowers)
     lower_stderr = math.hypot(lowest.stderr, unsampled)
-    if lowest.mean < lower:  # Jensen's floor samples nothing.
+    # Jensen's floor samples nothing, so it is the better bound unless the sample beats it by more than its error.
+    if lowest.mean - lower_stderr < lower:
         lowers[:], lower_stderr = lower, 0.0
     gap = sample_mean(costs - lowers)
     return Bound(float(lowers.mean()), gap.mean, lower_stderr, math.hypot(gap.stderr, unsampled), *scope)

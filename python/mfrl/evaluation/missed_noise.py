@@ -1,0 +1,59 @@
+"""Warns of values of the common noise that no episode has met, where they could change the cost.
+
+A sample's standard error cannot show what the sample has never seen, and a rare value may be a disaster. So the policy
+is run once more for each such value, with the noise held there. That shows about how much the value can cost.
+"""
+
+import math
+
+import numpy as np
+
+from mfrl.evaluation.rollout import tallied
+from mfrl.policies.actor import Actor
+from mfrl.problems.dynamics.interface import Dynamics
+from mfrl.problems.dynamics.outside import warning_of_outside
+from mfrl.problems.rare_noise import expected_visits, missed_probability
+from mfrl.support.checks import Bools, Floats, show
+from mfrl.support.notes import noting, warn
+
+
+def warn_of_missed_noise(
+    problem: Dynamics,
+    actor: Actor,
+    mu0: Floats,
+    steps: int,
+    key: int,
+    *,
+    is_met: Bools,
+    mean: float,
+    stderr: float,
+) -> None:
+    """Warn if the values that a sample has not met could move its `mean` cost by its standard error or more."""
+    assert problem.noise is not None
+    missed = missed_probability(problem.noise, is_met, steps)
+    if missed == 0:
+        return
+    visits = expected_visits(problem.noise, steps)
+    is_missed = ~is_met & (visits > 0)
+    values = problem.noise.values[is_missed]
+    # Neither of these is less than the probability that a path meets the value.
+    probabilities = np.minimum(visits[is_missed], missed)
+    differences = np.abs(_costs_at(values, problem, actor, mu0, steps, key) - mean)
+    if probabilities @ differences > max(stderr, 1e-9 * abs(mean)):
+        warn(
+            f"none of the episodes met the noise's values {show(values)}, which a path meets with probability "
+            f"{missed:.2g}. The cost and its standard error leave them out; pass more episodes="
+        )
+
+
+def _costs_at(values: Floats, problem: Dynamics, actor: Actor, mu0: Floats, steps: int, key: int) -> Floats:
+    """Return for each value the cost of one episode in which the noise stays there, or inf if the model fails."""
+    starts = np.broadcast_to(mu0, (len(values), problem.n_states))
+    replay = np.broadcast_to(values[:, None], (len(values), steps, *values.shape[1:]))
+    # The noise may never stay at a value for so long, so the warnings and errors of these episodes are not the user's.
+    with noting(Warning), warning_of_outside(), np.errstate(all="ignore"):
+        try:
+            costs = tallied(problem, actor, starts, steps, key, replay=replay).costs
+        except (ValueError, ArithmeticError):
+            return np.full(len(values), math.inf)
+    return np.where(np.isfinite(costs), costs, math.inf)
