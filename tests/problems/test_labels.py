@@ -201,3 +201,32 @@ def test_the_gaps_that_unstack_leaves_are_probabilities_of_zero(dtype):
     for level in (2, [1, 2]):
         built = model(transition=listed[listed > 0].unstack(level))
         assert built.step(LAW, chosen) == pytest.approx(LAW @ moves[range(3), range(3)])
+
+
+@pytest.mark.parametrize(
+    "cost", [table(COST.T, STATES), xr.DataArray(COST.T, {"doing": ACTIONS, "condition": STATES})]
+)
+def test_a_transposed_table_or_array_is_refused(cost):
+    with pytest.raises(ValueError, match="swap them"):
+        model(cost=cost)
+
+
+def test_a_single_column_that_names_no_action_serves_all_with_a_warning():
+    with pytest.warns(UserWarning, match="'mned' of cost names no action"):
+        built = model(cost=pl.DataFrame({"mned": LAST}))
+    assert built.stage_cost(LAW, KERNEL) == pytest.approx(LAW @ LAST)
+
+
+@pytest.mark.parametrize("labels", [STATES, [0.6, 1.0, 1.4]])
+def test_the_probabilities_of_a_noise_are_matched_to_its_values(labels):
+    values = pd.Series([0.6, 1.0, 1.4], STATES)
+    assert mfrl.IIDNoise(values, series(LAW, labels)).probs == pytest.approx(LAW)
+    chain = mfrl.MarkovNoise(values, frame(KERNEL, labels, labels), series(LAW, labels))
+    assert chain.matrix == pytest.approx(KERNEL)
+    assert chain.start == pytest.approx(LAW)
+
+
+def test_counted_shocks_are_read_by_value_and_a_default_index_in_order():
+    counted = pd.Series([1, 1, 1, 0]).value_counts(normalize=True)
+    assert mfrl.IIDNoise([0, 1], counted).probs == pytest.approx([0.25, 0.75])
+    assert mfrl.IIDNoise([1, 0], pd.Series([0.25, 0.75])).probs == pytest.approx([0.25, 0.75])

@@ -21,6 +21,7 @@ from mfrl.support.checks import (
     read_only,
     show,
 )
+from mfrl.support.labels import by_noise_values
 
 Draws = NDArray[Any]  # Indices into a noise's values; for Gaussian noise, values themselves.
 
@@ -49,6 +50,7 @@ class IIDNoise(Noise):
     def __init__(self, values: ArrayLike, probs: ArrayLike | None = None) -> None:
         super().__init__(values)
         count = len(self.values)
+        probs = by_noise_values(probs, values)
         chances = np.full(count, 1 / count) if probs is None else as_floats("probs", probs)
         if chances.shape != (count,):
             raise ValueError(f"probs must have one chance per value, shape ({count},), not {chances.shape}")
@@ -98,13 +100,13 @@ class MarkovNoise(Noise):
     def __init__(self, values: ArrayLike, matrix: ArrayLike, initial: int | str | ArrayLike = 0) -> None:
         super().__init__(values)
         count = len(self.values)
-        chances = as_floats("matrix", matrix)
+        chances = as_floats("matrix", by_noise_values(matrix, values))
         if chances.shape != (count, count):
             raise ValueError(
                 f"matrix must have a row and a column per value, {(count, count)}, not {chances.shape}"
             )
         self.matrix: Floats = read_only(normalised(chances, lambda at: f"row {at[0]} of matrix"))
-        self.initial: int | Floats = _read_initial(initial, self.matrix)
+        self.initial: int | Floats = _read_initial(by_noise_values(initial, values), self.matrix)
 
     @property
     def start(self) -> Floats:

@@ -81,6 +81,8 @@ def by_names(
             axis = next(wanted)
             if axis.names and level.title != axis.noun and level.title in ("state", "action"):
                 raise ValueError(f"{name} has its {level.title}s where the {axis.noun}s belong; swap them")
+            if level.is_optional:
+                _refuse_swapped(name, level, axis, axes)
             is_summed = chances and len(shape) == count - 1
             found, size = _places(name, level, axis, chances, is_alone=len(levels) == 1, is_summed=is_summed)
             places.append(found.reshape(-1, *[1] * (len(sides) - 1 - side)))
@@ -95,6 +97,39 @@ def by_names(
         is_whole = np.abs(np.nansum(array, axis=-1, keepdims=True) - 1) <= SUM_SLACK
         array[np.isnan(array) & is_whole] = 0
     return array
+
+
+def _refuse_swapped(name: str, level: _Level, axis: Axis, axes: Sequence[Axis]) -> None:
+    """Refuse labels that name nothing on their own axis, but are just the names of another."""
+    labels = set(level.labels)
+    is_numbers = labels == set(map(str, range(len(labels))))
+    if not axis.names or is_numbers or not labels.isdisjoint(axis.names):
+        return
+    for other in axes:
+        if labels == set(other.names or ()):
+            raise ValueError(f"{name} has its {other.noun}s where the {axis.noun}s belong; swap them")
+
+
+def by_noise_values(data: Any, values: Any) -> Any:
+    """Return a Series or DataFrame of probabilities in the order of a noise's `values`. Return all else as it is.
+
+    An axis is reordered if its labels are those of a Series of values, or else the values themselves, as after
+    `value_counts`. The labels 0, 1, ... in that order may be pandas' default index, and are read in order.
+    """
+    if not hasattr(data, "iloc"):
+        return data
+    namings = [values.index.tolist()] if hasattr(values, "iloc") else []
+    if np.ndim(values) == 1:
+        namings.append(np.asarray(values).tolist())
+    for axis, index in enumerate(data.axes):
+        labels = index.tolist()
+        if labels == [*range(len(labels))] or not index.is_unique:
+            continue
+        for names in namings:
+            if len(names) == len(labels) and set(names) == set(labels):
+                data = data.take([labels.index(each) for each in names], axis=axis)
+                break
+    return data
 
 
 def _entries_and_sides(value: Any, axes: Sequence[Axis]) -> tuple[NDArray[Any], list[list[_Level]]]:
@@ -185,6 +220,8 @@ def _is_in_order(name: str, level: _Level, noun: str, names: Sequence[str], chan
         return True
     if not known.isdisjoint(labels):
         return False
+    if level.is_optional and len(labels) == 1 < len(names) and list(names) != numbers and not chances:
+        warn(f"the label {labels[0]!r} of {name} names no {noun}, so its entries serve all {noun}s")
     if len(labels) == len(names) > 1 and (list(names) == numbers or level.is_optional):
         cause = f"the problem's {noun}s have no names" if list(names) == numbers else f"they name no {noun}"
         warn(f"the labels of {name} are ignored, as {cause}. It is read in order")
