@@ -85,7 +85,7 @@ def solve(
             suit any number, and its solution's `cost` stays the mean field's: `model.cost` gives theirs.
         callback: gets rows that all have `iteration`, `method` and `policy_cost`, beside that method's own keys.
         effort: scales all the work, from above 0 to 1,000: the tables, the plans, the training and the paths on which
-            they are compared. Take 0.1 for a quick look. An exact answer does not depend on it.
+            they are compared. Take 0.1 for a quick look.
     """
     key = draw_key(seed)
     effort = as_number("effort", effort, 0, _MOST_EFFORT, above=True)

@@ -203,7 +203,13 @@ def _scale_of(usage: Floats, limit: float | Floats) -> float:
     """Return the unit in which a budget is computed, and in which its tolerances are set.
 
     That is its largest use, unless this dwarfs both the limit and the smallest use. Few agents can then take the large
-    action, and tolerances in its unit would hide what all the others spend.
+    action, and tolerances in its unit would hide what all the others spend. For example:
+
+        uses                limit    scale
+        0, 1, 50            2        50       the largest use
+        0, 1, 1e9           2        2        the limit, as the largest use dwarfs it
+        -1e5, 1, 1e5        0        1e5      the largest use, as large uses may cancel
+        -1e9, 1, 1e9        0        1e5      the least unit in which cancelling uses round finely enough
     """
     largest = float(np.abs(usage).max())
     if largest == 0:

@@ -14,7 +14,8 @@ _MOST_CELLS = 3 * 10**7  # Of the dynamic programme: about a tenth of a second.
 _MOST_CHANGES = 1000
 _MOST_NODES = 200
 _TICKS = 1e4  # The whole parts into which a unit of a budget is cut.
-_MARGINS = (0, 1e-8, 1e-6, 1e-4)  # By how much the limits are lowered, for as long as the counts overspend.
+# The limits are lowered by each of these in turn, until the solver's rounded answer keeps the true limits.
+_MARGINS = (0, 1e-8, 1e-6, 1e-4)
 _UNWANTED = 1e4  # The harm of an action that the kernel hardly takes, where any other change has about 1.
 
 
@@ -73,6 +74,7 @@ def within_budgets(spec: Spec, limits: Floats, near: Ints, kernel: Floats) -> In
     remaining = agents * limits - usage @ near.ravel()
     is_impossible = False
     for margin in _MARGINS:
+        # The solver gets half of the allowance for rounding, which leaves the other half for its own error.
         found = _integer_programme(spec, remaining + rounding / 2 - margin, near, kernel)
         if found.x is None:
             is_impossible = found.status == 2 and margin == 0

@@ -86,7 +86,11 @@ class Contest:
         return self._with_history(judge.verdict())
 
     def _note(self, method: str, cost: float) -> None:
-        """Add a row for a candidate. Beside a table it is not shown, as programs expect a table's keys there."""
+        """Add a row for a candidate to the history.
+
+        Where a table is solved, the callback does not get this row. Users' callbacks may count on the keys of
+        `value_iteration` there, which it lacks.
+        """
         if not self._has_table:
             self._history.callback = with_common_keys(self._callback, method, "validation_cost")
         self._history.add(len(self._history.columns["iteration"]) + 1, {"validation_cost": cost})

@@ -80,7 +80,7 @@ def backprop(
     """Trains a neural policy through a `FiniteModel`, or through its population(n), for the whole future.
 
     It trains from the model's `starts` and laws near them, so give those that matter. It begins at a plan where
-    one helps, and returns the policy that did best on paths of its own, or its last one if that was only luck.
+    one helps. It returns its last policy, unless an earlier one did better both in validation and on fresh paths.
 
     Args:
         updates: by default as many as take most of a minute, judged from the problem's size.
@@ -262,7 +262,8 @@ class Training(Run):
         The least of many sampled costs is often only the luckiest. The last parameters tend to be better than earlier
         ones, as the learning rate has fallen to 0.
         """
-        if self._history.columns["validation_cost"][-1] == self._best_cost[1]:
+        last_is_best = self._history.columns["validation_cost"][-1] == self._best_cost[1]
+        if last_is_best:
             return
         best = self._tally(self._best, fresh=True)
         last = self._tally(self._controller.parameters, fresh=True)

@@ -29,7 +29,7 @@ class PlanningWork:
 
     tol: float = 1e-4
     rounds: int = 4
-    share: float = 1  # Of the passes that a round has by default.
+    share: float = 1  # The effort: a factor on the passes that a round has by default.
     passes: float = math.inf  # The most in all, where each is dear.
     longest: int = 1000  # Steps, before one for all the rest.
     proves: bool = False  # Whether to find a bound, which holds if the model is convex,
@@ -70,9 +70,10 @@ def _solved(
 ) -> Relaxed:
     search = new_search(problem, work.tol, work.rounds, first)
     # A small share first shortens the rounds, and then takes fewer of them.
-    wanted = work.share * search.length
-    search.rounds = math.ceil(work.rounds * min(1, wanted / _FEWEST_PASSES))
-    search.length = int(min(max(wanted, _FEWEST_PASSES), work.passes / work.rounds))
+    wanted_length = work.share * search.length
+    longest_round = work.passes / work.rounds
+    search.length = int(min(max(wanted_length, _FEWEST_PASSES), longest_round))
+    search.rounds = math.ceil(work.rounds * min(1, wanted_length / _FEWEST_PASSES))
     plan = search.run_quietly()
     minorant = lower_bound(search.descent, work.is_patient, search.slopes) if work.proves else None
     if minorant is not None and problem.scenario.rest is not None and model.objective.is_average:
