@@ -5,6 +5,7 @@ import pytest
 
 import mfrl
 from mfrl.problems.dynamics.interface import dynamics_of
+from mfrl.solvers.comparison.candidates import Contest
 from mfrl.solvers.comparison.judge import Judge
 from mfrl.solvers.comparison.solution import LookupSolution
 from mfrl.solvers.neural import ddpg
@@ -140,6 +141,23 @@ def test_a_cap_that_a_constant_control_keeps_is_kept_at_any_effort():
     found = mfrl.solve(model, n_agents=20, seed=0, effort=1e-3)
     assert mfrl.evaluate(model, found.policy, model.starts[0], n_agents=20, seed=1).breaches["cap 1"] <= 0.03
     assert any("fell back" in note for note in found.notes) == (found.method == "safe_constant")
+
+
+@pytest.mark.filterwarnings("ignore:none of solve's plans and networks")
+def test_a_network_that_keeps_a_cap_too_cautiously_does_not_win(monkeypatch):
+    """Each step's share of risky agents is capped at a half, and only caution costs anything."""
+    moves = np.tile(np.eye(2), (2, 1, 1))
+    caps = [mfrl.Cap([1, 0], 0.5, risk=0.05)]
+    model = mfrl.FiniteModel(2, 2, moves, [[0, 1], [0, 1]], discount=1, horizon=3, starts=[0, 1], caps=caps)
+
+    def always_cautious(contest, plans):
+        return LookupSolution.of_constant(contest._dynamics.spec, np.array([[0.0, 1.0], [0.0, 1.0]]))
+
+    monkeypatch.setattr(Contest, "_network", always_cautious)
+    found = mfrl.solve(model, n_agents=100, seed=0, effort=0.1)
+    cost = mfrl.evaluate(model, found.policy, [0, 1], n_agents=100, seed=1)
+    assert cost.breaches["cap 1"] <= 0.06
+    assert cost.mean < 2.5  # The network's caution costs 3.
 
 
 def test_a_table_that_outgrows_the_memory_ends_the_refinement(monkeypatch):

@@ -142,7 +142,9 @@ class Contest:
         # N agents cannot reach the bound.
         if model.n_agents is None or not judge.is_within(_CHANCE if self._is_chance else CLEAR):
             yield "backprop", self._network(first)
-        if judge.candidates[judge.winner].shortfall:
+        # Where a cap binds under chance, a network may keep it, but far too cautiously.
+        cheapest = min(judge.candidates.values(), key=lambda each: each.estimate.mean)
+        if judge.candidates[judge.winner].shortfall or (model.is_random and cheapest.shortfall):
             yield "safe_constant", safe_mixture(judge, spec, constant, self._constant(model, keep_caps=True))
 
     def _far_sighted(self, constant: Floats) -> Iterator[tuple[str, Solution]]:

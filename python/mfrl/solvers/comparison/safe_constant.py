@@ -1,4 +1,4 @@
-"""A constant control that keeps the caps, for when no plan or network has managed to."""
+"""A constant control that keeps the caps, for when no plan or network keeps them as cheaply."""
 
 from dataclasses import replace
 
@@ -9,8 +9,8 @@ from mfrl.support.checks import Floats
 
 _BISECTIONS = 8  # They find the share to 0.4%.
 _NOTE = (
-    "none of solve's plans and networks kept the caps, so it fell back on a cautious constant control. "
-    "A policy that looks at the law or the step may cost less"
+    "none of solve's plans and networks kept the caps as cheaply as a cautious constant control, so it fell back on "
+    "that. A policy that looks at the law or the step may cost less"
 )
 
 
