@@ -79,10 +79,8 @@ def by_names(
     for side, levels in enumerate(sides):
         for level in levels:
             axis = next(wanted)
-            if axis.names and level.title != axis.noun and level.title in ("state", "action"):
-                raise ValueError(f"{name} has its {level.title}s where the {axis.noun}s belong; swap them")
-            if level.is_optional:
-                _refuse_swapped(name, level, axis, axes)
+            if (noun := _misplaced_noun(level, axis, axes)) is not None:
+                raise ValueError(f"{name} has its {noun}s where the {axis.noun}s belong; swap them")
             is_summed = chances and len(shape) == count - 1
             found, size = _places(name, level, axis, chances, is_alone=len(levels) == 1, is_summed=is_summed)
             places.append(found.reshape(-1, *[1] * (len(sides) - 1 - side)))
@@ -99,15 +97,21 @@ def by_names(
     return array
 
 
-def _refuse_swapped(name: str, level: _Level, axis: Axis, axes: Sequence[Axis]) -> None:
-    """Refuse labels that name nothing on their own axis, but are just the names of another."""
+def _misplaced_noun(level: _Level, axis: Axis, axes: Sequence[Axis]) -> str | None:
+    """Detect transposed data: return "state" if a level lists states where `axis` wants actions, and so on.
+
+    The level's title may show that. Labels that would otherwise be ignored show it if they are just the names of
+    another axis. Return None if nothing does.
+    """
+    if not axis.names:
+        return None
+    if level.title != axis.noun and level.title in ("state", "action"):
+        return str(level.title)
     labels = set(level.labels)
     is_numbers = labels == set(map(str, range(len(labels))))
-    if not axis.names or is_numbers or not labels.isdisjoint(axis.names):
-        return
-    for other in axes:
-        if labels == set(other.names or ()):
-            raise ValueError(f"{name} has its {other.noun}s where the {axis.noun}s belong; swap them")
+    if not level.is_optional or is_numbers or not labels.isdisjoint(axis.names):
+        return None
+    return next((other.noun for other in axes if labels == set(other.names or ())), None)
 
 
 def by_noise_values(data: Any, values: Any) -> Any:
