@@ -28,7 +28,7 @@ def warn_of_missed_noise(
     mean: float,
     stderr: float,
 ) -> None:
-    """Warn if the values that a sample has not met could move its `mean` cost by its standard error or more."""
+    """Warn if values of the common noise that no episode drew could move the `mean` cost by over its `stderr`."""
     assert problem.noise is not None
     missed = missed_probability(problem.noise, is_met, steps)
     if missed == 0:
@@ -47,7 +47,7 @@ def warn_of_missed_noise(
 
 
 def _costs_at(values: Floats, problem: Dynamics, actor: Actor, mu0: Floats, steps: int, key: int) -> Floats:
-    """Return for each value the cost of one episode in which the noise stays there, or inf if the model fails."""
+    """Return the policy's cost with the common noise held at each of the `values`, or inf where the model fails."""
     starts = np.broadcast_to(mu0, (len(values), problem.n_states))
     replay = np.broadcast_to(values[:, None], (len(values), steps, *values.shape[1:]))
     # The noise may never stay at a value for so long, so the warnings and errors of these episodes are not the user's.

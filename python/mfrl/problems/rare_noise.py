@@ -135,13 +135,13 @@ def draw_path(
 
 
 def _as_chain(noise: Noise) -> tuple[Floats, Floats]:
-    """Return the probabilities [n] of the first value, and those [n, n] of the next value after each."""
+    """Return a noise as a Markov chain on its n values: the initial law [n] and the transition matrix [n, n]."""
     rows = np.broadcast_to(_rows_of(noise), (len(noise.values), len(noise.values)))
     return noise.start if isinstance(noise, MarkovNoise) else rows[0], rows
 
 
 def expected_visits(noise: Noise, steps: int) -> Floats:
-    """Return how often a path of that many steps has each value, on average."""
+    """Return the expected number of times that the noise takes each of its values in the first `steps` steps."""
     shares, rows = _as_chain(noise)
     visits = np.zeros(len(shares))
     for _ in range(steps):

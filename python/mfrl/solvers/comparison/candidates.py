@@ -86,7 +86,7 @@ class Contest:
         return self._with_history(judge.verdict())
 
     def _note(self, method: str, cost: float) -> None:
-        """Add a row for a candidate to the history.
+        """Record in `solve`'s history the cost of the policy that `method` has found.
 
         Where a table is solved, the callback does not get this row. Users' callbacks may count on the keys of
         `value_iteration` there, which it lacks.

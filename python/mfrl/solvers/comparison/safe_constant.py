@@ -1,4 +1,4 @@
-"""A constant control that keeps the caps, for when no plan or network keeps them as cheaply."""
+"""Finds a cheap constant control that keeps the caps, which `solve` compares with its plans and networks."""
 
 from dataclasses import replace
 

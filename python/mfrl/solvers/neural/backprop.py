@@ -80,7 +80,8 @@ def backprop(
     """Trains a neural policy through a `FiniteModel`, or through its population(n), for the whole future.
 
     It trains from the model's `starts` and laws near them, so give those that matter. It begins at a plan where
-    one helps. It returns its last policy, unless an earlier one did better both in validation and on fresh paths.
+    one helps, and returns the policy that did best in validation. If the model is random and has no caps, that
+    policy must also beat the last one on fresh paths; otherwise the last one is returned.
 
     Args:
         updates: by default as many as take most of a minute, judged from the problem's size.
