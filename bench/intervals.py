@@ -1,4 +1,8 @@
-"""How often the 90% interval of `cross_validate` holds the true cost: python bench/intervals.py [LOGS [FIRST]]."""
+"""How often the 90% interval that a report leads with holds the true cost.
+
+python bench/intervals.py [LOGS [FIRST [KEEPING ...]]] tries so many logs, from the seed FIRST, for each way of keeping
+them: "regular", "fixed rule", "uneven" and "exits".
+"""
 
 import sys
 from pathlib import Path
@@ -8,7 +12,7 @@ import numpy as np
 from mfrl.support.notes import collecting_warnings
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from logged_models import trial
+from logged_models import KEEPINGS, trial
 
 
 def line(name, trials):
@@ -25,6 +29,7 @@ def line(name, trials):
         "median width": np.median((high - low) / truth),
         "median error": np.median(mean / truth - 1),
         "the fit's own": np.median([each.promise / each.chosen - 1 for each in trials]),
+        "cautious": np.mean([each.is_cautious for each in trials]),
         "logged held": np.mean(logged),
     }
     print(
@@ -32,14 +37,16 @@ def line(name, trials):
     )
 
 
-def main(count=300, first=0):
-    with collecting_warnings(UserWarning):
-        trials = [trial(seed) for seed in range(first, first + count)]
-    for key in ("kind", "rows"):
-        for value in sorted({getattr(each, key) for each in trials}):
-            line(value, [each for each in trials if getattr(each, key) == value])
-    line("all", trials)
+def main(count=300, first=0, *keepings):
+    for keeping in keepings or KEEPINGS:
+        print(f"{keeping}:", flush=True)
+        with collecting_warnings(UserWarning):
+            trials = [trial(seed, keeping=keeping) for seed in range(int(first), int(first) + int(count))]
+        for key in ("kind", "rows"):
+            for value in sorted({getattr(each, key) for each in trials}):
+                line(value, [each for each in trials if getattr(each, key) == value])
+        line("all", trials)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import mfrl
+from mfrl.records.cross_validate import leads_with_caution
 
 
 def wear(rng):
@@ -91,8 +92,64 @@ def policy_iteration(model, seed=None):
     return SimpleNamespace(policy=kernel)
 
 
-def trial(seed, sizes=((10, 10), (30, 15), (100, 20), (500, 20), (3000, 30)), discounts=(0.8, 0.9, 0.95)):
-    """What `cross_validate` says on one log, and the truth."""
+def visits(moves, habit, start, n_agents, horizon, rng, longest_waits=None):
+    """A log as a dict of columns, simulated in plain NumPy.
+
+    At each visit the next one is set, 1 to `longest_waits[state]` steps later. Until then the action is 0.
+    """
+
+    def sample(laws):
+        return (rng.random((len(laws), 1)) > laws.cumsum(axis=1)[:, :-1]).sum(axis=1)
+
+    habit, longest = (
+        np.asarray(habit),
+        np.broadcast_to(1 if longest_waits is None else longest_waits, len(moves)),
+    )
+    states, due, parts = sample(np.tile(start, (n_agents, 1))), np.zeros(n_agents, int), []
+    for time in range(horizon):
+        seen = np.flatnonzero(due == time)
+        actions = np.zeros(n_agents, int)
+        actions[seen] = sample(habit[states[seen]])
+        due[seen] += rng.integers(1, longest[states[seen]] + 1)
+        parts.append([seen, np.full(len(seen), time), states[seen], actions[seen]])
+        states = sample(moves[states, actions])
+    return dict(zip(("agent", "time", "state", "action"), np.concatenate(parts, axis=1), strict=True))
+
+
+def with_failure(moves, cost, start, rng):
+    """The same with one more state, which is absorbing and costly."""
+    size, actions = cost.shape
+    risks = rng.uniform(0, 0.06, (size, 1, 1)) * rng.uniform(0.2, 1, (1, actions, 1))
+    extended = np.zeros((size + 1, actions, size + 1))
+    extended[:size, :, :size], extended[:size, :, size:], extended[size, :, size] = (
+        (1 - risks) * moves,
+        risks,
+        1,
+    )
+    return extended, np.r_[cost, np.full((1, actions), 2 * cost.max())], np.r_[start, 0]
+
+
+def fixed_rule(moves, cost, discount, rng):
+    """A rule of thumb: the optimal actions, but another one in a stretch of the states."""
+    size, actions = cost.shape
+    rule = policy_iteration(mfrl.FiniteModel(size, actions, moves, cost, discount=discount)).policy.argmax(
+        axis=1
+    )
+    first = rng.integers(size)
+    rule[first : first + rng.integers(1, size)] = rng.integers(actions)
+    return np.eye(actions)[rule]
+
+
+KEEPINGS = ("regular", "fixed rule", "uneven", "exits")
+
+
+def trial(
+    seed,
+    sizes=((10, 10), (30, 15), (100, 20), (500, 20), (3000, 30)),
+    discounts=(0.8, 0.9, 0.95),
+    keeping="regular",
+):
+    """The verdict that a report would lead with on one log, and the truth."""
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     (moves, cost), (agents, steps) = kind(rng), sizes[seed // len(KINDS) % len(sizes)]
     (size, actions), discount = cost.shape, rng.choice(discounts)
@@ -100,20 +157,35 @@ def trial(seed, sizes=((10, 10), (30, 15), (100, 20), (500, 20), (3000, 30)), di
         np.r_[np.ones(size - 2), 0, 0] if kind is ward else 1.0 * (np.arange(size) < rng.choice([1, size]))
     )
     start /= start.sum()
+    if keeping == "exits":
+        moves, cost, start = with_failure(moves, cost, start, rng)
+        size += 1
     model = mfrl.FiniteModel(size, actions, moves, cost, discount=discount, starts=[start])
-    habit = (
-        np.tile([0.9, 0.1], (size, 1))
-        if kind is wear
-        else rng.dirichlet(np.full(actions, rng.choice([0.5, 5])), size)
-    )
-    log = mfrl.simulate_agents(model, habit, start, n_agents=agents, horizon=steps, seed=seed)
+    if keeping == "fixed rule":
+        habit = fixed_rule(moves, cost, discount, rng)
+    elif kind is wear:
+        habit = np.tile([0.9, 0.1], (size, 1))
+    else:
+        habit = rng.dirichlet(np.full(actions, rng.choice([0.5, 5])), size)
+
+    if keeping == "uneven":  # About as many rows, over three times as many steps.
+        rows = visits(moves, habit, start, agents, 3 * steps, rng, longest_waits=rng.integers(2, 9, size))
+        log = mfrl.read_log(rows, step=1, idle=0)
+    else:
+        log = mfrl.simulate_agents(model, habit, start, n_agents=agents, horizon=steps, seed=seed)
+    if keeping == "exits":
+        is_alive = log["state"] < size - 1
+        log = mfrl.read_log({title: column[is_alive] for title, column in log.items()}, exits=size - 1)
     fitted = mfrl.fit(model, log)
     found = mfrl.cross_validate(fitted, policy_iteration, seed=seed)
+    is_cautious = leads_with_caution(found, fitted)
+    found = found.cautious if is_cautious else found
     chosen = policy_iteration(fitted).policy
     return SimpleNamespace(
         kind=kind.__name__,
         rows=agents * steps,
         found=found,
+        is_cautious=is_cautious,
         truth=np.mean([start @ values(moves, cost, discount, each) for each in found.policies]),
         logged=start @ values(moves, cost, discount, fitted.logged_policy),
         promise=start @ values(moves_of(fitted), cost, discount, chosen),

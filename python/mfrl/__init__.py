@@ -26,6 +26,7 @@ from mfrl.records.calibrate import calibrate
 from mfrl.records.cross_validate import cross_validate
 from mfrl.records.fit import fit
 from mfrl.records.fitted import FittedModel
+from mfrl.records.log import Log, read_log
 from mfrl.records.simulate_agents import simulate_agents
 from mfrl.saving import load, save
 from mfrl.simplex import SimplexGrid
@@ -56,6 +57,7 @@ __all__ = [
     "IIDNoise",
     "LQModel",
     "LQSimulator",
+    "Log",
     "MarkovNoise",
     "ParticleModel",
     "Paths",
@@ -83,6 +85,7 @@ __all__ = [
     "policy_gradient",
     "pontryagin",
     "q_learning",
+    "read_log",
     "save",
     "set_num_threads",
     "simulate",

@@ -137,7 +137,7 @@ def run(
 
 def _print_run_results(summary: dict[str, Any], report_path: Path) -> None:
     """Print the tables, remarks and warnings for a run's summary, which is the contents of its summary.json."""
-    from mfrl.experiments.logs.wording import data_listing, data_remarks
+    from mfrl.experiments.logs.wording import assumption_remarks, data_listing, data_remarks
     from mfrl.experiments.report.wording import (
         cost_listing,
         game_listing,
@@ -150,6 +150,7 @@ def _print_run_results(summary: dict[str, Any], report_path: Path) -> None:
     paragraphs = [
         learning_listing(summary),
         data_listing(summary),
+        *assumption_remarks(summary),
         *data_remarks(summary),
         cost_listing(summary),
         outcome_listing(summary),
@@ -316,18 +317,54 @@ def init(
     column: Annotated[
         list[str] | None, typer.Option(metavar="ROLE=TITLE", help="A column of the log, as in agent=bus.")
     ] = None,
+    step: Annotated[
+        str | None,
+        typer.Option(metavar="LENGTH", help='A number, a unit such as month or "business day", or rank.'),
+    ] = None,
+    rows: Annotated[
+        str | None, typer.Option(metavar="KIND", help="visits, or changes if each row holds until the next.")
+    ] = None,
+    idle: Annotated[
+        str | None, typer.Option(metavar="ACTION", help="The action in steps without a row.")
+    ] = None,
+    exits: Annotated[
+        str | None, typer.Option(metavar="STATE", help="What agents enter when their rows end early.")
+    ] = None,
+    exact: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STATE,...", help="Absorbing states whose rows have the true time of entry."),
+    ] = None,
+    wide: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TITLE,...", help="If each row is an agent: the columns of its states, in order."
+        ),
+    ] = None,
+    bins: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[AXIS=]EDGE,...", help="Rising edges that turn a measurement into states."),
+    ] = None,
+    date_format: Annotated[
+        str | None, typer.Option(metavar="FORM", help="Settles ambiguous dates, as %d/%m/%Y does.")
+    ] = None,
 ) -> None:
     """Write a model file and a config: copies of the templates, or with `log` a draft of a model fitted to that log."""
     with _exiting_without_traceback():
+        from mfrl.experiments.logs.flags import LogFlags
+
+        flags = LogFlags(
+            column or (), step, rows, idle, exits, exact or (), wide or (), bins or (), date_format
+        )
+        given_flags = [name.replace("_", "-") for name, value in flags._asdict().items() if value]
         next_step = f"mfrl run {folder / _CONFIG_FILE}"
         if log is not None:
             from mfrl.experiments.logs.draft import draft
 
-            files, log_description = draft(log, column or [], folder)
+            files, log_description = draft(log, flags, folder)
             print(log_description)
             next_step = f"fill in the cost in {_MODEL_FILE}, and {next_step}"
-        elif column:
-            raise InputError("--column names a column of a log, so it needs --log")
+        elif given_flags:
+            raise InputError(f"--{given_flags[0]} says how to read a log, so it needs --log")
         else:
             files = {name: (_TEMPLATE_FOLDER / name).read_bytes() for name in (_MODEL_FILE, _CONFIG_FILE)}
         _write_new_files(folder, files)

@@ -22,7 +22,7 @@ from mfrl.records.estimation.transition_network import TransitionLayers, Transit
 from mfrl.records.fit import PooledInference
 from mfrl.records.fitted import FittedModel
 from mfrl.records.fitted_transition import FittedTransition
-from mfrl.records.reading.log import Log
+from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.records.reading.origin import Origin
 from mfrl.records.reading.transition_data import TransitionCounts
 
@@ -39,6 +39,7 @@ moved("mfrl.records.moves.pooled.Posterior", DirichletPosterior)
 moved("mfrl.records.moves.scoring.Peak", LikelihoodMaximum)
 moved("mfrl.records.moves.variation.Variation", Overdispersion)
 moved("mfrl.records.reading.counts.Tally", TransitionCounts)
+moved("mfrl.records.reading.log.Log", IndexedLog)
 moved("mfrl.records.reading.log.Tally", TransitionCounts)
 
 
@@ -108,7 +109,7 @@ renamed_attributes(EpisodeData, tally="transition_counts")
 renamed_attributes(FittedModel, _later="_changes_since_fit")
 renamed_attributes(FittedNetwork, lesson="data", free="is_trainable")
 renamed_attributes(FittedTransition, values="regime_values")
-renamed_attributes(Log, tracks="trajectories", moves="transition_rows", tally="transition_counts")
+renamed_attributes(IndexedLog, tracks="trajectories", moves="transition_rows", tally="transition_counts")
 renamed_attributes(NetworkTrainingData, moves="transition_counts")
 renamed_attributes(
     PooledInference,

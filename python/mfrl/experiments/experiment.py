@@ -1,7 +1,9 @@
 """Loads a config, the TOML file that describes an experiment, and checks all of it before any solver runs.
 
 A config names a model ([model]), one or more solvers ([[solver]]), how to evaluate their policies ([evaluate]) and what
-to draw ([report]). `Experiment` builds the model and prepares the solvers' calls, using the modules in `config/`, so
+to draw ([report]). It may name a log to which the model is fitted ([log]).
+
+`Experiment` builds the model and prepares the solvers' calls, using the modules in `config/`, so
 that a mistake is reported at once and with its line. `runner.py` then makes the calls.
 
 Besides a solver of the library, a [[solver]] table can have one of two special methods:
@@ -23,6 +25,7 @@ from mfrl.experiments.config.evaluate_section import (
     horizon_or_whole_future,
     prepare_finite_evaluation,
 )
+from mfrl.experiments.config.log_section import read_configured_log, with_log
 from mfrl.experiments.config.methods import Rule
 from mfrl.experiments.config.model_file import ModelFile
 from mfrl.experiments.config.model_section import find_model_file, read_file_contents, read_model_builder
@@ -97,6 +100,9 @@ class Experiment:
         # The solvers get the problem as the user stated it, even where `self.problem` is a placeholder or a fit.
         self._stated_problem = self._load_model()
         self.files = read_file_contents(self.source, self.config.model, self.user_files)
+        if self.config.log is not None:
+            log_name = Path(self.config.log.file).as_posix()
+            self.files[log_name] = (self.user_files[0].path.parent / log_name).read_bytes()
         methods = [section["method"] for section in self.config.solver]
         self.problem = self._stated_problem
         lacks_transitions = hasattr(self.problem, "transition") and self.problem.transition is None
@@ -160,6 +166,10 @@ class Experiment:
             collecting_warnings(UserWarning) as notes,
         ):
             self._build_model = read_model_builder(self.source, section, model_file)
+            if (log_section := self.config.log) is not None:
+                with self.locator.errors_at(("log",), keys=log_section.model_fields_set - {"file"}):
+                    log = read_configured_log(self.source, log_section, model_file)
+                self._build_model = with_log(self.source, self._build_model, log)
             problem = self._build_model()
         self.notes += notes
         if not isinstance(problem, FiniteProblem | LQModel | LQSimulator):

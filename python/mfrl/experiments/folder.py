@@ -9,6 +9,7 @@ is derived from a solver's label:
     STEM.notes.json     the solver's warnings
     STEM.checkpoint     the state of a solver that has not finished
     STEM.episodes.npz   the episodes that the method "learn" has collected by acting in the user's environment
+    STEM.cautious.npz   the solution that keeps to what the model's log has tried, if that differs much
     summary.json, results.csv, report.html, figures/   the results
 
 The *fingerprint* holds the config's values and the hashes of the user's files, and shows whether they have changed.
@@ -41,6 +42,7 @@ SUMMARY = "summary.json"
 RESULTS_TABLE = "results.csv"
 REPORT = "report.html"
 EPISODES_SUFFIX = "episodes.npz"
+CAUTIOUS_SUFFIX = "cautious"
 
 # The files that a sweep writes beside the folders of its runs.
 SWEEP_TABLE = "sweep.csv"
@@ -177,7 +179,9 @@ def _files_of_run(folder: Path, stems: list[str]) -> list[Path]:
     """Return every file, apart from the marker, that a run whose solvers have these stems may write."""
     names = [SUMMARY, REPORT, RESULTS_TABLE, CONFIG]
     names += [f"figures/{figure}.png" for figure in (*FIGURES, "data")]
-    for stem in stems:
+    # The cautious solver's stems are STEM.cautious, STEM.cautious.2 and so on.
+    cautious_stems = [re.sub(r"^[^.]*", rf"\g<0>.{CAUTIOUS_SUFFIX}", stem) for stem in stems]
+    for stem in [*stems, *cautious_stems]:
         names += [
             f"{stem}.{suffix}" for suffix in ("npz", "csv", "notes.json", "checkpoint", EPISODES_SUFFIX)
         ]

@@ -3,15 +3,17 @@
 A run has three stages:
 
 1. Solve. Each call of each solver saves its solution as STEM.npz, where STEM is derived from the solver's label.
-2. Evaluate. Each solution's policy is run on the model, and its costs are saved in summary.json and results.csv.
+2. Evaluate. Each solution's policy is run on the model, and its costs are saved in summary.json and results.csv. If
+   the model was fitted to a log, the solvers are cross-validated first, which may add cautious ones.
 3. Report. Tables and figures are saved in report.html.
 
 Files are written whole or not at all, and work is skipped if its file exists. That is how `--resume` continues an
 interrupted run. Inside `locator.errors_at(key)`, a user's mistake is reported at its line of the config or their code.
 """
 
+import copy
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,7 @@ from mfrl.experiments.folder import (
     read_summary,
     reporting_damage,
 )
+from mfrl.experiments.logs.verdicts import cautious_solver, judge_by_the_log
 from mfrl.experiments.verdict.columns import NESTED, named_columns
 from mfrl.experiments.verdict.summary import summarise_experiment
 from mfrl.learning.checkpoint import EpisodeFile
@@ -65,6 +68,7 @@ def run_experiment(
         report: Whether to write report.html. The runs of a sweep do not.
         progress: Whether to show progress bars. None shows them in a terminal.
     """
+    experiment = copy.copy(experiment)  # The run may add solvers to it.
     with locked(folder):
         claim_run_folder(folder, experiment, resume=resume, overwrite=overwrite)
         last_file = folder / (REPORT if report else SUMMARY)
@@ -73,8 +77,12 @@ def run_experiment(
 
         # The solutions are always read from disk, so that a resumed run evaluates just what an unbroken one does.
         solutions = {solver.label: _load_solutions(solver, folder) for solver in experiment.solvers}
-        if not (folder / SUMMARY).exists():
-            _evaluate_and_save(experiment, solutions, folder, progress)
+        if (folder / SUMMARY).exists():
+            policies = read_summary(folder).get("data", {}).get("policies", ())
+            labels = [policy.get("cautious_of") for policy in policies]
+            solutions = _add_cautious_solvers(experiment, solutions, labels, folder, progress)
+        else:
+            solutions = _evaluate_and_save(experiment, solutions, folder, progress)
         summary = read_summary(folder)
 
         if report and not (folder / REPORT).exists():
@@ -101,6 +109,31 @@ def _run_solvers(experiment: Experiment, folder: Path, progress: bool | None, *,
                     experiment.use_fitted_model(solution.model)
                     needs_fit = False
             (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
+
+
+def _add_cautious_solvers(
+    experiment: Experiment,
+    solutions: dict[str, list[Any]],
+    labels: Container[str],
+    folder: Path,
+    progress: bool | None,
+) -> dict[str, list[Any]]:
+    """Put a cautious solver before each solver with one of these labels, and return the solutions of all."""
+    solvers = []
+    for index, solver in enumerate(experiment.solvers):
+        if solver.label in labels:
+            with experiment.locator.errors_at(("solver", index)):
+                cautious = cautious_solver(experiment, solver)
+                for stem, call in zip(cautious.stems, cautious.calls, strict=True):
+                    if not (folder / f"{stem}.npz").exists():
+                        _solve_and_save(cautious.method, call, folder, stem, progress)
+                    (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
+            solvers.append(cautious)
+        solvers.append(solver)
+    experiment.solvers = solvers
+    return {
+        solver.label: solutions.get(solver.label) or _load_solutions(solver, folder) for solver in solvers
+    }
 
 
 def _solve_and_save(
@@ -168,10 +201,16 @@ def _load_solutions(solver: Solver, folder: Path) -> list[Any]:
 
 def _evaluate_and_save(
     experiment: Experiment, solutions: dict[str, list[Any]], folder: Path, progress: bool | None
-) -> None:
-    """Evaluate the solutions, which are given by their solver's label, and write results.csv and summary.json."""
+) -> dict[str, list[Any]]:
+    """Evaluate the solutions, which are given by their solver's label, and write results.csv and summary.json.
+
+    Return the solutions, with those of any cautious solvers that were added.
+    """
     with experiment.locator.errors_at(("evaluate",)), collecting_warnings(Warning) as evaluation_notes:
-        summary = summarise_experiment(experiment, solutions, progress)
+        verdicts = judge_by_the_log(experiment, solutions)
+        labels = [label for label, verdict in verdicts.items() if verdict.cautious is not None]
+        solutions = _add_cautious_solvers(experiment, solutions, labels, folder, progress)
+        summary = summarise_experiment(experiment, solutions, verdicts, progress)
 
     solvers = experiment.solvers
     solver_notes, diverged_labels = _read_solver_notes(solvers, folder)
@@ -184,6 +223,7 @@ def _evaluate_and_save(
     _write_results_table(folder / RESULTS_TABLE, summary["results"])
     # This marks the run as finished, so it comes last.
     write_file(folder / SUMMARY, json.dumps(summary, indent=1, allow_nan=False))
+    return solutions
 
 
 def _read_solver_notes(solvers: list[Solver], folder: Path) -> tuple[list[str], list[str]]:

@@ -34,7 +34,8 @@ from mfrl.learning.diagnostics import (
 )
 from mfrl.learning.episodes import CostForecast, Episode, EpisodeData, EpisodeOutcome
 from mfrl.learning.exploration import exploring_actor
-from mfrl.learning.worlds import World, as_world
+from mfrl.learning.reordering import warn_of_reordered_agents
+from mfrl.learning.worlds import UserWorld, World, as_world
 from mfrl.policies.actor import as_actor
 from mfrl.policies.base import Policy
 from mfrl.problems.dynamics.finite import Agents
@@ -100,7 +101,8 @@ def learn(
         model: the cost and the limits. Its transition is never used, and may be None. Its `successors` are used, as in
             `fit`.
         world: an object whose `reset(rng)` returns each agent's state, and whose `step(actions, rng)` returns their
-            next states, all as indices. Under `MarkovNoise`, its attribute `regime` is the index of the regime in
+            next states, all as indices and in one order of the agents.
+            Under `MarkovNoise`, its attribute `regime` is the index of the regime in
             which the coming step is taken. A `FiniteModel`'s `population(n)` serves too.
         episodes: how many to run in all. The last tenth try the returned policy, without exploring.
         horizon: the number of steps in an episode. By default it is the model's horizon, or else five times
@@ -300,6 +302,10 @@ class Learner:
 
     def _result(self, n_exploring: int, agent_steps: int) -> LearnedSolution:
         """Return the policy from the exploring episodes and the fit to all episodes, and warn of their weak points."""
+        if isinstance(self._world, UserWorld):
+            episodes = [record.episode for record in self._records]
+            is_always_sorted = bool(self._world.is_always_sorted)
+            warn_of_reordered_agents(episodes, self._spec.kernel_shape, is_always_sorted=is_always_sorted)
         n_fitted = min(n_exploring, len(self._records))  # The callback may have stopped the run early.
         solution = self._fit_and_solve(n_fitted, is_final=n_fitted == n_exploring).solution
         for note in solution.notes:

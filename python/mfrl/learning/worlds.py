@@ -60,12 +60,18 @@ def as_world(world: Any, spec: Spec, n_steps: int) -> World:
 
 
 class UserWorld(World):
-    """A user's own simulator, which returns each agent's state and takes each agent's action. All is checked."""
+    """A user's own simulator, which returns each agent's state and takes each agent's action. All is checked.
+
+    Attributes:
+        is_always_sorted: whether each step so far has returned its states in rising or in falling order. It is None
+            before the first step.
+    """
 
     def __init__(self, simulator: Any, spec: Spec) -> None:
         self._simulator = simulator
         self._spec = spec
         self._states = np.empty(0, np.int64)  # Of each agent.
+        self.is_always_sorted: bool | None = None
 
     def reset(self, episode: int, rng: np.random.Generator) -> Ints:
         result = _call_user_code("reset", lambda: self._simulator.reset(rng))
@@ -90,6 +96,9 @@ class UserWorld(World):
         pairs = self._states * n_actions + actions  # Before the simulator can overwrite the actions.
         result = _call_user_code("step", lambda: self._simulator.step(actions, rng))
         self._states = self._read_states("step", result, n_agents=len(pairs))
+        if self.is_always_sorted is not False:
+            rises = np.diff(self._states)
+            self.is_always_sorted = bool((rises >= 0).all() or (rises <= 0).all())
         return np.unique(pairs * n_states + self._states, return_counts=True)
 
     def _read_states(self, method: str, result: Any, n_agents: int | None) -> Ints:

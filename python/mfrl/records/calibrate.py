@@ -20,13 +20,17 @@ from typing import Any
 import numpy as np
 
 from mfrl.problems.dynamics.interface import ModelDynamics, mean_field_of
+from mfrl.problems.noise import IIDNoise
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.records.estimation.fisher_scoring import FisherScoring
 from mfrl.records.estimation.likelihood import Likelihood
+from mfrl.records.estimation.long_waits import size_obstacle
+from mfrl.records.estimation.overdispersion import measure_overdispersion
 from mfrl.records.fitted import FittedModel, Inference, spec_of
+from mfrl.records.log import Log, Table, read_for_model
+from mfrl.records.log_warnings import warn_of_differing_agents, warn_of_log
 from mfrl.records.reading.forbidden import refuse_transitions
-from mfrl.records.reading.log import Log
-from mfrl.records.reading.read import LogLike, read_log
+from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.support.checks import Floats, as_number, require_function, suggest
 from mfrl.support.notes import silencing_warnings, warn
 
@@ -40,7 +44,7 @@ _MOST_DRAW_ATTEMPTS = 20
 
 def calibrate(
     build: Build,
-    log: LogLike,
+    log: Log | Table,
     start: Mapping[str, float],
     *,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -50,6 +54,7 @@ def calibrate(
 
     The model's transition gets the law of the rows that share an episode and a time. As t it gets the number of steps
     since the episode's first time. The search is local. A warning names the parameters that the log cannot determine.
+    Waits of several steps are used as in `fit`, also if the transition depends on the law, the time or the regime.
 
     Args:
         build: `build(**parameters)` returns a `FiniteModel`. The search avoids values at which it raises a ValueError.
@@ -82,10 +87,40 @@ def calibrate(
     if not isinstance(model, FiniteModel):
         raise TypeError(f"build must return a FiniteModel, not {type(model).__name__}")
 
-    data = read_log(log, spec_of(model), None, columns, model.time_dependent)
-    calibration = Calibration(build, data, guesses, limits)
+    spec = spec_of(model)
+    reading = read_for_model(log, columns, spec, _obstacle_to_longer_waits(model))
+    if model.time_dependent:
+        _warn_of_late_start(reading.source.timing.first_times, spec.horizon or 0)
+    calibration = Calibration(build, reading.log, guesses, limits)
+    warn_of_log(reading, spec)
+    # The model may well explain a variation over time, but it has the same probabilities for all agents.
+    warn_of_differing_agents(measure_overdispersion(reading.log)._replace(is_trend=False))
     calibration.warn_of_weak_estimates()
     return calibration.point_estimate()
+
+
+def _obstacle_to_longer_waits(model: FiniteModel) -> str:
+    if callable(model.transition) and isinstance(model.common_noise, IIDNoise):
+        return (
+            "Longer waits cannot be used by calibrate if the transition takes an IIDNoise or a GaussianNoise"
+        )
+    if callable(model.transition) and model.interaction == "joint":
+        return 'Longer waits cannot be used under interaction="joint", as the rows do not show how many agents are idle'
+    return size_obstacle(spec_of(model).kernel_shape)
+
+
+def _warn_of_late_start(first_times: Floats, horizon: int) -> None:
+    """Warn if an episode begins at a time that could be meant as a later step of the model, as it will get t=0.
+
+    Steps are counted from each episode's first time. So if an episode begins at time 3, the model gets t=0 for that
+    row, although the user may have meant t=3.
+    """
+    late = first_times[(first_times > 0) & (first_times < horizon)]
+    if len(late):
+        warn(
+            f"an episode of the log begins at time {late[0]:g}, which the model gets as t=0. If so, subtract "
+            f"{late[0]:g} from its times. If it is t={late[0]:g}, add a row at time 0 with an empty state"
+        )
 
 
 def _read_bounds(bounds: Any, guesses: dict[str, float]) -> Floats:
@@ -117,7 +152,9 @@ class Calibration(Inference):
         stderr: [P], the standard errors. One is inf if the log cannot determine its parameter.
     """
 
-    def __init__(self, build: Build, log: Log, guesses: dict[str, float], limits: Floats) -> None:
+    _step_counts: Floats | None = None  # Only for a log with waits of several steps.
+
+    def __init__(self, build: Build, log: IndexedLog, guesses: dict[str, float], limits: Floats) -> None:
         self._build = build
         self.data = log
         self._names = tuple(guesses)
@@ -142,9 +179,12 @@ class Calibration(Inference):
         estimate = self.maximum.parameters
 
         # Refuse a log with a transition that has probability 0 even at the estimate, and name its row.
-        impossible_rows = likelihood.impossible_rows(likelihood.probabilities(self._dynamics_at(estimate)))
+        dynamics = self._dynamics_at(estimate)
+        impossible_rows = likelihood.impossible_rows(likelihood.probabilities(dynamics))
         reason = "at the likeliest parameters, the model forbids"
         refuse_transitions(log, first_dynamics.spec, impossible_rows, reason)
+        if log.waits is not None:
+            self._step_counts = likelihood.step_counts(dynamics)
 
         # The covariance is `root @ root.T`, so the length of a row of the root is a standard error.
         stderr = np.linalg.norm(self.maximum.covariance_root, axis=1)
@@ -155,6 +195,9 @@ class Calibration(Inference):
 
     def point_estimate(self) -> FittedModel:
         return self._model_at(self.maximum.parameters)
+
+    def step_counts(self) -> Floats:
+        return super().step_counts() if self._step_counts is None else self._step_counts
 
     def draw(self, rng: np.random.Generator) -> FittedModel:
         """Draw parameters from the estimate's normal distribution, and return their model.
@@ -175,7 +218,7 @@ class Calibration(Inference):
                 error = -error if attempt % 2 == 0 else -error / 2
         return self.point_estimate()
 
-    def refit(self, log: Log, rng: np.random.Generator) -> Calibration:
+    def refit(self, log: IndexedLog, rng: np.random.Generator) -> Calibration:
         """Calibrate on a part of the log, starting from this estimate."""
         return Calibration(self._build, log, self._by_name(self.maximum.parameters), self._limits)
 

@@ -12,12 +12,16 @@ the draws; and the mean moved towards the cost of the *logged policy*, which tak
 agents did in that state. It is moved by the share of the policies' steps that fall on states and actions which the
 other half hardly saw. A model from `calibrate` has only the first two values. The interval runs from the least to the
 greatest of them, and a multiple of the standard error is added on both sides.
+
+If the policies rely on states and actions that the log never shows, steps 2 and 3 are done again without those, for a
+*cautious* verdict. See `untried.py`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import reprlib
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,17 +31,20 @@ from numpy.typing import ArrayLike
 from mfrl.evaluation.estimate import Estimate
 from mfrl.policies.base import Policy
 from mfrl.records.fit_evaluator import N_MODEL_DRAWS, FitEvaluator, UncertainCost
-from mfrl.records.fitted import FittedModel, log_of, refitted, spec_of
+from mfrl.records.fitted import FittedModel, evidence_counts, log_of, refitted, spec_of
+from mfrl.records.log_warnings import list_names
+from mfrl.records.untried import cautious_model, names_of_pairs, penalised_model, untried_pairs
 from mfrl.solvers.solve import solve
 from mfrl.support.checks import require_function
 from mfrl.support.laws import as_law
-from mfrl.support.notes import silencing_warnings, warn
+from mfrl.support.notes import collecting_warnings, silencing_warnings, warn
 from mfrl.support.seeds import Seed, draw_key, stream
 
 # The 95% quantile of Student's t for a standard error from `N_MODEL_DRAWS` draws. It gives a two-sided 90% interval.
 _T_QUANTILE = 1.73
 
 _LARGE_GUESSED_SHARE = 0.3  # Above this, the user is warned. See `_guessed_share`.
+_LARGE_DIFFERENCE = 0.02  # The cautious verdict leads if it differs from the other by this share of its cost.
 _RELATIVE_ROUNDING = 1e-9  # Two costs that are this close count as equal.
 
 # The random streams of the call's key. `FitEvaluator` uses the streams 3 and 4.
@@ -58,6 +65,8 @@ class Validation:
         mean: their estimated real cost, on average.
         low, high: a 90% interval for that cost.
         logged: for comparison, the cost on the fit of the policy that the log itself followed.
+        untried: the (state, action) names that the policies rely on, and that the log never shows.
+        cautious: the same kind of verdict for policies that take only tried actions, or None if `untried` is empty.
     """
 
     policies: tuple[Policy, ...]
@@ -65,9 +74,16 @@ class Validation:
     low: float
     high: float
     logged: Estimate
+    untried: tuple[tuple[str, str], ...] = ()
+    cautious: Validation | None = None
 
     def __repr__(self) -> str:
-        return f"Validation(mean={self.mean:.6g}, low={self.low:.6g}, high={self.high:.6g}, logged={self.logged!r})"
+        fields = f"mean={self.mean:.6g}, low={self.low:.6g}, high={self.high:.6g}, logged={self.logged!r}"
+        if self.untried:
+            fields += f", untried={reprlib.repr(self.untried)}"
+        if self.cautious is not None:
+            fields += f", cautious={self.cautious!r}"
+        return f"Validation({fields})"
 
 
 def cross_validate(
@@ -84,6 +100,9 @@ def cross_validate(
     cost a little less than those from its halves. The interval allows for sampling error alone: it cannot see a cause
     that the log left out.
 
+    Nor can it see what follows an action in a state where the log never tried it. If the policies rely on such a pair,
+    the result also has a `.cautious` verdict on policies that do not. Trust that one where the two differ.
+
     Args:
         fitted: a model from `fit` or `calibrate`.
         solver: `solver(model, seed=)` returns a solution, which has a `.policy`.
@@ -93,7 +112,9 @@ def cross_validate(
 
     Returns:
         A result with the two `.policies`, their `.mean` cost, its 90% interval from `.low` to `.high`, and the
-        `Estimate` `.logged` for the policy that the log followed.
+        `Estimate` `.logged` for the policy that the log followed. `.untried` has the names (state, action) of the
+        pairs that the policies rely on and that the log never shows. If there are any, `.cautious` is a result of the
+        same kind for policies that avoid them, and otherwise it is None.
 
     Example:
         The log's machines were replaced at random. A policy that is chosen on the log is clearly cheaper.
@@ -123,11 +144,76 @@ def cross_validate(
 
     models = [refitted(fitted, half, stream(key, _REFIT_STREAM, index)) for index, half in enumerate(halves)]
     solver_seeds = stream(key, _SOLVER_STREAM).integers(2**31, size=2).tolist()
-    policies = tuple(
-        _policy_of(solver(model, seed=solver_seed))
-        for model, solver_seed in zip(models, solver_seeds, strict=True)
-    )
-    folds = [(policies[0], models[1]), (policies[1], models[0])]
+    is_untried = untried_pairs(fitted)
+
+    def verdict_on(training_models: list[FittedModel]) -> Validation:
+        policies = tuple(
+            _policy_of(solver(model, seed=solver_seed))
+            for model, solver_seed in zip(training_models, solver_seeds, strict=True)
+        )
+        folds = [(policies[0], models[1]), (policies[1], models[0])]
+        mean, low, high = _cost_with_interval(folds, evaluator, logged_within_budgets.cost)
+        relied_on = [evaluator.relied_on(test_model, policy, is_untried) for policy, test_model in folds]
+        untried = names_of_pairs(relied_on[0] | relied_on[1], spec_of(fitted))
+        return Validation(
+            policies, mean, low, high, Estimate(logged.cost, logged.stderr, N_MODEL_DRAWS), untried
+        )
+
+    verdict = verdict_on(models)
+    if not verdict.untried:
+        return verdict
+    try:
+        with collecting_warnings(UserWarning) as notes:
+            cautious = verdict_on([cautious_model(model, is_untried) for model in models])
+    except ValueError:  # A user's solver may not cope with forbidden actions.
+        with collecting_warnings(UserWarning) as notes:
+            cautious = verdict_on([penalised_model(model, is_untried) for model in models])
+    verdict = replace(verdict, cautious=cautious)
+    _warn_of_untried_pairs(verdict, cautious, notes, fitted)
+    return verdict
+
+
+def _warn_of_untried_pairs(
+    verdict: Validation, cautious: Validation, notes: list[str], fitted: FittedModel
+) -> None:
+    """Warn where the two verdicts differ. `notes` are the warnings that arose for the cautious one."""
+    if leads_with_caution(verdict, fitted):
+        warn(
+            f"the chosen policies rely on {describe_pairs(verdict.untried)}, which the log never shows. So their cost "
+            f"of {verdict.mean:.4g} rests on a guess, and needs a trial. Cautious policies, which keep to what the log "
+            f"shows, cost {cautious.mean:.4g}"
+        )
+        for note in notes:
+            warn(f"for the cautious policies, {note}")
+    if cautious.untried:
+        warn(
+            f"even the cautious policies rely on {describe_pairs(cautious.untried)}, which the log never shows, so "
+            "their cost is partly a guess too. The model's limits or the solver leave them no choice"
+        )
+
+
+def leads_with_caution(verdict: Validation, fitted: FittedModel) -> bool:
+    """Return whether the cautious verdict is the one to act on.
+
+    It is if the two differ much, or if the other rests on an action that the log shows in no state at all.
+    """
+    if verdict.cautious is None:
+        return False
+    unseen_actions = np.compress(~evidence_counts(fitted).any(axis=0), fitted.actions).tolist()
+    if any(action in unseen_actions for _, action in verdict.untried):
+        return True
+    return abs(verdict.mean - verdict.cautious.mean) > _LARGE_DIFFERENCE * abs(verdict.cautious.mean)
+
+
+def describe_pairs(pairs: Iterable[Sequence[str]]) -> str:
+    """Return the first few of some (state, action) in words, as in: 'run' in 'worn'."""
+    return list_names([f"{action!r} in {state!r}" for state, action in pairs])
+
+
+def _cost_with_interval(
+    folds: list[Fold], evaluator: FitEvaluator, logged_cost: float
+) -> tuple[float, float, float]:
+    """Return the policies' mean cost on their test models, and the two ends of its interval."""
     # Each `draw_set` number gives independent random models. The logged policy has used number 0.
     costs = [
         evaluator.cost_with_uncertainty(test_model, policy, draw_set)
@@ -140,13 +226,11 @@ def cross_validate(
     mean, mean_over_draws, stderr = np.mean(costs, axis=0).tolist()
     centres = [mean, mean_over_draws]
     # Only `calibrate` gives a model `parameters`. Its formula also covers states and actions that were hardly seen.
-    is_calibrated = bool(fitted.parameters)
+    is_calibrated = bool(folds[0][1].parameters)
     if not is_calibrated:
         # As far as the policies' costs rest on guesses, they may be no better than the logged policy.
-        centres.append(mean + _guessed_share(folds, evaluator) * (logged_within_budgets.cost - mean))
-    low = min(centres) - _T_QUANTILE * stderr
-    high = max(centres) + _T_QUANTILE * stderr
-    return Validation(policies, mean, low, high, Estimate(logged.cost, logged.stderr, N_MODEL_DRAWS))
+        centres.append(mean + _guessed_share(folds, evaluator) * (logged_cost - mean))
+    return mean, min(centres) - _T_QUANTILE * stderr, max(centres) + _T_QUANTILE * stderr
 
 
 def _costs_of_logged_policy(
@@ -189,7 +273,8 @@ def _guessed_share(folds: list[Fold], evaluator: FitEvaluator) -> float:
     that over the agents and steps under the policy, with the steps weighted as in the cost.
     """
     shares = [
-        evaluator.flow_mean(test_model, policy, 1 / (1 + test_model.counts)) for policy, test_model in folds
+        evaluator.flow_mean(test_model, policy, 1 / (1 + evidence_counts(test_model)))
+        for policy, test_model in folds
     ]
     share = float(np.mean(shares))
     if share > _LARGE_GUESSED_SHARE:

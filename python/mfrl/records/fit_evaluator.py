@@ -16,11 +16,12 @@ import numpy as np
 from mfrl.evaluation.estimate import Estimate
 from mfrl.evaluation.evaluate import evaluate
 from mfrl.evaluation.exact import exact_cost
+from mfrl.evaluation.simulate import simulate
 from mfrl.policies.actor import PolicyLike
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.statement.base import with_changes
 from mfrl.records.fitted import FittedModel, spec_of, without_budgets
-from mfrl.support.checks import Floats
+from mfrl.support.checks import Bools, Floats
 from mfrl.support.notes import silencing_warnings
 from mfrl.support.seeds import stream
 
@@ -28,6 +29,13 @@ N_MODEL_DRAWS = 20
 
 # The number of episodes under common noise, where only a difference or a rough share is needed.
 _FEW_EPISODES = 100
+
+# The pairs that a policy relies on are looked for in so many steps, and under common noise in so many episodes.
+_MOST_INSPECTED_STEPS = 1000
+_INSPECTED_EPISODES = 8
+# A policy relies on a pair if that has this share of its steps, and this share of those in its state.
+_LEAST_SHARE_OF_FLOW = 1e-6
+_LEAST_SHARE_OF_STATE = 1e-3
 
 # The random streams of the key. `cross_validate` uses the streams 0 to 2 of the same key.
 _DRAW_STREAM = 3
@@ -98,6 +106,23 @@ class FitEvaluator:
             weighted_sum = total_of(values)
             total_weight = total_of(1.0)
         return weighted_sum / total_weight if total_weight else 0.0
+
+    def relied_on(self, model: FittedModel, policy: PolicyLike, candidates: Bools) -> Bools:
+        """Return which of the `candidates` [states, actions] the policy takes with some of its agents."""
+        if not candidates.any():
+            return candidates
+        objective = spec_of(model).objective
+        n_steps = int(min(objective.length if self.horizon is None else self.horizon, _MOST_INSPECTED_STEPS))
+        flow = np.zeros(candidates.shape)
+        for index, start in enumerate(self.starts):
+            rng = stream(self.key, _NOISE_STREAM, index)
+            for _ in range(1 if model.common_noise is None else _INSPECTED_EPISODES):
+                with silencing_warnings():
+                    paths = simulate(model, policy, start, horizon=n_steps, seed=rng, progress=False)
+                weights = objective.weights(n_steps)[:-1]
+                flow += np.einsum("t,ts,tsa->sa", weights, paths.laws[0, :-1], paths.kernels[0])
+        least_flow = np.maximum(_LEAST_SHARE_OF_FLOW * flow.sum(), _LEAST_SHARE_OF_STATE * flow.sum(axis=1))
+        return np.asarray(candidates & (flow > least_flow[:, None]))
 
     def exceeded_caps(self, model: FittedModel, policy: PolicyLike) -> set[str]:
         """Return the names of the model's caps that the policy exceeds on some path from some start."""

@@ -21,16 +21,48 @@ import numpy as np
 from mfrl.problems.spec import Spec
 from mfrl.problems.statement.base import with_changes
 from mfrl.problems.statement.finite import FiniteModel
-from mfrl.records.reading.log import Log
+from mfrl.records.effects import Effects
+from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.records.reading.transition_data import TransitionData
 from mfrl.support.checks import Floats, Ints, read_only
 from mfrl.support.seeds import Seed, as_generator
 
+_UNSEEN_STEPS_PER_TRANSITION = 10
+
 
 class Inference(ABC):
-    """What one method of estimation has inferred from some `data`. `fit` and `calibrate` each have a subclass."""
+    """What one method of estimation has inferred from some `data`. `fit` and `calibrate` each have a subclass.
+
+    Its `effects` are those that the user has assumed, if any.
+    """
 
     data: TransitionData
+    effects: Effects | None = None
+
+    def step_counts(self) -> Floats:
+        """Return the number of steps that agents took from each state under each action, [S, A].
+
+        In a log of uneven visits, that includes the expected steps between the rows.
+        """
+        return self.data.pair_counts().astype(float)
+
+    def evidence_counts(self) -> Floats:
+        """Return how many observed transitions tell of each state and action, [S, A].
+
+        A step that is only expected between two rows tells far less than an observed one. An action with an assumed
+        effect has the counts of the idle action.
+        """
+        observed = self.data.pair_counts()
+        counts = observed + np.floor(
+            np.maximum(self.step_counts() - observed, 0) / _UNSEEN_STEPS_PER_TRANSITION
+        )
+        if self.effects is not None:
+            counts[:, list(self.effects.functions)] = counts[:, [self.effects.idle]]
+        return np.asarray(counts)
+
+    def absorbing_states(self) -> list[int]:
+        """Return the states that are taken to be absorbing."""
+        return list(self.data.stated_absorbing())
 
     @abstractmethod
     def point_estimate(self) -> FittedModel:
@@ -41,7 +73,7 @@ class Inference(ABC):
         """Return a random model from the estimate's uncertainty."""
 
     @abstractmethod
-    def refit(self, log: Log, rng: np.random.Generator) -> Inference:
+    def refit(self, log: IndexedLog, rng: np.random.Generator) -> Inference:
         """Apply the same method to a part of the log."""
 
 
@@ -56,8 +88,10 @@ class FittedModel(FiniteModel):
         parameters, stderr: the values for the attributes `parameters` and `parameter_stderr`, or None.
 
     Attributes:
-        counts: [S, A], the number of observed transitions from each state under each action.
-        logged_policy: [S, A], the kernel by which those actions were chosen. It is uniform in unseen states.
+        counts: [S, A], the number of observed transitions from each state under each action. A wait of
+            several steps counts as one.
+        logged_policy: [S, A], the kernel by which those actions were chosen. In a state without transitions it has the
+            idle action if that is known, the commonest action if the state is absorbing, and is otherwise uniform.
         parameters, parameter_stderr: the estimates of `calibrate` and their standard errors, by name. A standard error
             is inf if the log cannot determine the parameter. Both are empty for other fits.
 
@@ -87,9 +121,8 @@ class FittedModel(FiniteModel):
         parameters: dict[str, float] | None = None,
         stderr: dict[str, float] | None = None,
     ) -> None:
-        counts = inference.data.pair_counts()
-        self.counts: Ints = read_only(counts)
-        self.logged_policy: Floats = read_only(_empirical_kernel(counts, spec_of(model)))
+        self.counts: Ints = read_only(inference.data.pair_counts())
+        self.logged_policy: Floats = read_only(_empirical_kernel(inference, spec_of(model)))
         self.parameters = parameters or {}
         self.parameter_stderr = stderr or {}
         self._inference = inference
@@ -136,17 +169,25 @@ class FittedModel(FiniteModel):
         return other
 
 
-def _empirical_kernel(counts: Ints, spec: Spec) -> Floats:
-    """Return the frequencies [S, A] of the actions in each state, or equal ones for the allowed actions if unseen.
+def _empirical_kernel(inference: Inference, spec: Spec) -> Floats:
+    """Return the frequencies [S, A] of the actions in each state, with the defaults that `FittedModel` documents.
 
     States that a policy cannot tell apart form a group, and get the frequencies of the whole group.
     """
-    group_counts = np.zeros(spec.kernel_shape)
     # `spec.groups` [S] has each state's group, and `spec.mask` [S, A] marks the allowed actions.
-    np.add.at(group_counts, spec.groups, counts)
-    state_counts = group_counts[spec.groups]
-    was_seen = state_counts.sum(axis=1, keepdims=True) > 0
-    weights = np.where(was_seen, state_counts, spec.mask)
+    counts = inference.step_counts() * spec.mask
+    defaults = np.zeros(spec.kernel_shape)
+    if isinstance(inference.data, IndexedLog):
+        if inference.data.idle is not None:
+            defaults[:, inference.data.idle] = 1
+        else:
+            defaults[inference.absorbing_states(), counts.sum(axis=0).argmax()] = 1
+
+    weights = np.zeros(spec.kernel_shape)
+    for fallback in (counts, defaults * spec.mask, spec.mask):
+        by_group = np.zeros(spec.kernel_shape)
+        np.add.at(by_group, spec.groups, fallback)
+        weights = np.where(weights.any(axis=1, keepdims=True), weights, by_group[spec.groups])
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
@@ -157,23 +198,36 @@ def spec_of(model: object) -> Spec:
     return model._spec  # noqa: SLF001
 
 
+def inference_of(fitted: FittedModel) -> Inference:
+    return fitted._inference  # noqa: SLF001
+
+
+def evidence_counts(fitted: FittedModel) -> Floats:
+    return inference_of(fitted).evidence_counts()
+
+
+def with_spec(fitted: FittedModel, spec: Spec) -> FittedModel:
+    """Return a copy that has other limits. Its draws and refits have the original ones."""
+    copy = with_changes(fitted)
+    copy._spec = spec  # noqa: SLF001
+    copy._checked = None  # noqa: SLF001  # Its cached dynamics still have the old limits.
+    return copy
+
+
 def without_budgets(fitted: FittedModel) -> FittedModel:
     """Return a copy that has no budgets. It serves to evaluate the logged policy, which need not have kept them."""
-    copy = with_changes(fitted)
-    copy._spec = replace(spec_of(fitted), budgets=None)  # noqa: SLF001
-    copy._checked = None  # noqa: SLF001  # Its cached dynamics still have the budgets.
-    return copy
+    return with_spec(fitted, replace(spec_of(fitted), budgets=None))
 
 
 def has_rows(fitted: FittedModel) -> bool:
     """Return whether the model comes from a log of single agents. The model of `learn` has only counts."""
-    return isinstance(fitted._inference.data, Log)  # noqa: SLF001
+    return isinstance(inference_of(fitted).data, IndexedLog)
 
 
-def log_of(fitted: FittedModel) -> Log:
+def log_of(fitted: FittedModel) -> IndexedLog:
     """Return the log that the model was fitted to, or raise an error if it has only counts."""
-    data = fitted._inference.data  # noqa: SLF001
-    if not isinstance(data, Log):
+    data = inference_of(fitted).data
+    if not isinstance(data, IndexedLog):
         raise ValueError(
             "the model of learn keeps counts and no agent's rows, so it cannot be split in halves. The last rows of "
             "learn's history have what its policy really cost"
@@ -181,7 +235,7 @@ def log_of(fitted: FittedModel) -> Log:
     return data
 
 
-def refitted(fitted: FittedModel, log: Log, rng: np.random.Generator) -> FittedModel:
+def refitted(fitted: FittedModel, log: IndexedLog, rng: np.random.Generator) -> FittedModel:
     """Return the model that the same method gives on a part of the log, with the changes made since the fit."""
-    model = fitted._inference.refit(log, rng).point_estimate()  # noqa: SLF001
+    model = inference_of(fitted).refit(log, rng).point_estimate()
     return fitted._apply_changes_to(model)  # noqa: SLF001

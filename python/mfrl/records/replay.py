@@ -18,7 +18,7 @@ from mfrl.problems.noise import IIDNoise
 from mfrl.problems.spec import Spec
 from mfrl.records.estimation.absorbing import find_absorbing_sets
 from mfrl.records.fitted import FittedModel, log_of, without_budgets
-from mfrl.records.reading.log import Log
+from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.notes import silencing_warnings
 
@@ -58,7 +58,7 @@ def replay(fitted: FittedModel, key: int) -> tuple[float, float]:
     return float(logged_total / n_agent_steps), float(predicted_total / n_agent_steps)
 
 
-def _steps_spent_absorbed(log: Log, spec: Spec) -> Ints:
+def _steps_spent_absorbed(log: IndexedLog, spec: Spec) -> Ints:
     """Return, for each trajectory, the steps left in its episode if it ends in an absorbing set, and otherwise 0."""
     last_states = log.states[log.last_rows()]
     is_absorbed = np.zeros(len(last_states), bool)
@@ -92,7 +92,7 @@ def _predicted_costs(fitted: FittedModel, dynamics: ModelDynamics, n_steps: int,
     return np.asarray(paths.costs.mean(axis=0))
 
 
-def _logged_regime_paths(log: Log, n_steps: int) -> list[Ints]:
+def _logged_regime_paths(log: IndexedLog, n_steps: int) -> list[Ints]:
     """Return the Markov noise's regime at each step of the log's first episodes. A gap keeps the latest regime."""
     paths = []
     for episode in np.unique(log.episodes)[:_MOST_EPISODES]:
@@ -104,7 +104,7 @@ def _logged_regime_paths(log: Log, n_steps: int) -> list[Ints]:
     return paths
 
 
-def _row_costs(log: Log, dynamics: ModelDynamics, logged_policy: Floats) -> Floats:
+def _row_costs(log: IndexedLog, dynamics: ModelDynamics, logged_policy: Floats) -> Floats:
     """Return the cost of each row of the log. One without an action costs what the logged policy does in its state."""
     # The model's cost is either a function, or a constant array with a leading batch axis of length 1.
     row_index: tuple[Ints, ...]
@@ -119,7 +119,7 @@ def _row_costs(log: Log, dynamics: ModelDynamics, logged_policy: Floats) -> Floa
     return np.asarray(np.where(log.actions < 0, policy_costs[row_index], costs[*row_index, log.actions]))
 
 
-def _costs_by_moment(log: Log, dynamics: ModelDynamics) -> Floats:
+def _costs_by_moment(log: IndexedLog, dynamics: ModelDynamics) -> Floats:
     """Return the model's costs [M, S, A] at each moment's law, time and regime.
 
     The log does not record an i.i.d. shock, so the costs are averaged over its values.

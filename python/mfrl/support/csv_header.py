@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from mfrl.support.checks import suggest
 from mfrl.support.csv_records import is_blank, parse_record, split_line
+from mfrl.support.errors import MissingColumnError
 from mfrl.support.spellings import Names, folded, readings
 
 _SEPARATORS = ",;\t|"
@@ -156,4 +157,4 @@ def _missing_column_error(
     missing = next(title for title in layout if folded(title) not in present_titles)
     shown_cells = [cell.strip()[:_MOST_SHOWN_CHARACTERS] for cell in closest if cell.strip()]
     hint = suggest(missing, shown_cells) if shown_cells else ""
-    return ValueError(f"{path} has no column {missing[:_MOST_SHOWN_CHARACTERS]!r}; {advice}. {hint}")
+    return MissingColumnError(f"{path} has no column {missing[:_MOST_SHOWN_CHARACTERS]!r}; {advice}. {hint}")

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 # The characters that an empty cell may hold: a byte-order mark, DOS's end-of-file mark, spaces and tabs.
 BLANKS = "\ufeff\x1a \t\u00a0"
-_BYTE_ORDER_MARK = "\ufeff"
+BYTE_ORDER_MARK = "\ufeff"
 
 
 class CsvRecord(NamedTuple):
@@ -47,7 +47,7 @@ def parse_record(
     """
     pattern = _cell_pattern(separator)
     cells = []
-    text = lines[start].lstrip(_BYTE_ORDER_MARK)
+    text = lines[start].lstrip(BYTE_ORDER_MARK)
     position = 0  # Where the next cell begins in `text`.
     end = start + 1
     while match := pattern.match(text, position):

@@ -19,6 +19,10 @@ class TooLargeError(ValueError):
     """
 
 
+class MissingColumnError(ValueError):
+    """A user's table lacks a column that is needed."""
+
+
 class LongRunWarning(UserWarning):
     """A call will take over a minute. The message says how to shorten it."""
 

@@ -19,10 +19,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfrl.support.checks import Ints
 from mfrl.support.csv_header import Layout, find_header
-from mfrl.support.csv_records import BLANKS, CsvRecord, is_blank, parse_record, split_line
+from mfrl.support.csv_records import BLANKS, BYTE_ORDER_MARK, CsvRecord, is_blank, parse_record, split_line
 from mfrl.support.files import as_cell, unicode_encoding
 from mfrl.support.notes import warn
 from mfrl.support.spellings import folded
@@ -39,7 +40,7 @@ _QUOTE_ADVICE = 'Remove it, or put the cell in quotes and write its own as ""'
 class Column(NamedTuple):
     """A column that stores each distinct value once, so that it is parsed once. Row i has `values[codes[i]]`."""
 
-    values: Sequence[Any]
+    values: Sequence[Any] | NDArray[Any]
     codes: Ints
 
 
@@ -83,6 +84,7 @@ class Sheet:
         encoding: the encoding that was used.
         layout: the one of the `layouts` that the file has.
         columns: by title, the columns of that layout and the optional ones that the file has. Their values are text.
+        titles: the folded titles of all the file's columns.
         lines: the number of the line on which each row begins.
     """
 
@@ -101,12 +103,30 @@ class Sheet:
         self._text_lines = io.StringIO(text, newline="").readlines()  # Each keeps its own line break.
         self._header = find_header(path, self._text_lines, layouts, advice, bare=bare)
         self.layout = self._header.layout
+        self.titles = self._header.titles
+        self._has_joined_files = text.find(BYTE_ORDER_MARK, 1) > 0
+        if self._has_joined_files:
+            self._separate_joined_files()
         titles = self._titles_to_read(optional)
         self._warn_of_rows_above_header()
         self._read_rows(titles)
 
     def _error(self, line_index: int, fault: str) -> ValueError:
         return ValueError(f"{self.path}, line {line_index + 1}: {fault}")
+
+    def _separate_joined_files(self) -> None:
+        """Break each line in which a file without a final line break meets the next file's mark and header."""
+        lines = []
+        for line in self._text_lines:
+            before, mark, after = line.rpartition(BYTE_ORDER_MARK)
+            if (
+                before.strip(BLANKS)
+                and list(map(folded, split_line(after, self._header.separator))) == self.titles
+            ):
+                lines += [before + "\n", mark + after]
+            else:
+                lines.append(line)
+        self._text_lines = lines
 
     def _titles_to_read(self, optional: Sequence[str] | None) -> list[str]:
         """Return the titles of the layout and the optional ones that are there. Raise an error if one is ambiguous."""
@@ -198,6 +218,8 @@ class Sheet:
     def _parse_quickly(self, start: int, stop: int) -> _RecordBatch | None:
         """Parse these lines with the `csv` module. Return None unless each of them is one well-formed record."""
         lines = self._text_lines[start:stop]
+        if self._has_joined_files:
+            lines = [line.lstrip(BYTE_ORDER_MARK) for line in lines]
         with suppress(csv.Error):
             reader = csv.reader(lines, delimiter=self._header.separator, skipinitialspace=True, strict=True)
             records = list(reader)

@@ -16,7 +16,12 @@ import numpy as np
 
 from mfrl.evaluation.assign import assign_indices
 from mfrl.experiments.agents.options import next_spent_options, overspending_warnings, read_absent, read_spent
-from mfrl.experiments.agents.policy_choice import exceeded_cap_warnings, find_solution
+from mfrl.experiments.agents.policy_choice import (
+    assumption_warnings,
+    exceeded_cap_warnings,
+    find_solution,
+    log_data_of,
+)
 from mfrl.experiments.agents.roster import read_roster
 from mfrl.experiments.config.source import InputError
 from mfrl.support.checks import Ints
@@ -76,8 +81,10 @@ def assign_file(
     absent = read_absent(options.absent, spec)
     spent_amounts = [float(amount) for amount in spent.values()] if spent else None
 
+    log_data = log_data_of(run)
     try:
-        sheet, states = read_roster(agents_path, spec, options.column, options.encoding)
+        with collecting_warnings(UserWarning) as roster_warnings:
+            sheet, states = read_roster(agents_path, spec, options.column, options.encoding, log_data)
         population_size = len(states) + sum(absent.values())
         solution, solution_path = find_solution(run, options.solver, population_size)
         policy = solution.policy
@@ -99,7 +106,10 @@ def assign_file(
         message += f" Wrote {output_path}"
 
     warnings = [f"{solution_path.name}: {note}" for note in solution.notes]
-    warnings += assignment_warnings
+    warnings += roster_warnings + assignment_warnings
+    warnings += assumption_warnings(
+        log_data, solution_path, [spec.actions[action] for action in np.unique(actions)]
+    )
     warnings += exceeded_cap_warnings(run, solution_path, population_size)
     if spent:
         next_options = next_spent_options(spent, spec, states, actions, population_size)

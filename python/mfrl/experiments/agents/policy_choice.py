@@ -7,6 +7,7 @@ A finished run's folder has a saved solution for each solver, and a file summary
   return a feedback policy, which reacts to the present law.
 - "results": a row for each solver, initial law and evaluated population size. A row has the `solver`'s label,
   `n_agents` (None for the mean field), the `cost` (None if it is infinite), and the caps that were `exceeded`.
+- "data", if the model was fitted to a log: see `logs/data_summary.py`.
 
 A *cap* is a limit on the population's law, such as on the share of agents in hospital.
 """
@@ -54,7 +55,9 @@ def _choose_file(folder: Path, solver_label: str | None, n_agents: int) -> Path:
         )
     if not files:
         raise InputError(f"{folder} has no saved policy; a rule of your own goes to mfrl.assign in Python")
-    return files[_best_label(list(files), summary, n_agents)]
+    # A policy that has a cautious counterpart is only on offer for a trial.
+    on_trial = [policy.get("cautious_of") for policy in summary.get("data", {}).get("policies", ())]
+    return files[_best_label([label for label in files if label not in on_trial], summary, n_agents)]
 
 
 def _solution_files(folder: Path, summary: dict[str, Any]) -> dict[str, Path]:
@@ -118,3 +121,30 @@ def exceeded_cap_warnings(run: Path, solution_path: Path, n_agents: int) -> list
         f"in the run, this policy did not keep the cap {name!r}; see its report"
         for name in dict.fromkeys(exceeded_caps)
     ]
+
+
+def log_data_of(run: Path) -> dict[str, Any]:
+    """Return the object "data" of the run's summary, or {} if it has none. A solution's file may lie in its run."""
+    folder = run.parent if run.is_file() else run
+    if not (folder / SUMMARY).is_file():
+        return {}
+    summary = read_summary(folder)
+    is_of_this_run = run.is_dir() or run.name in summary.get("files", {}).values()
+    return dict(summary.get("data", {}), files=summary.get("files", {})) if is_of_this_run else {}
+
+
+def assumption_warnings(log_data: dict[str, Any], solution_path: Path, given_actions: list[str]) -> list[str]:
+    """Return a warning for each thing that the list takes on trust, as the run's log does not show it."""
+    warnings = [
+        f"the effect of {action!r} is assumed, and not shown by the log"
+        for action in log_data.get("assumed", ())
+        if action in given_actions
+    ]
+    for policy in log_data.get("policies", ()):
+        bold_label = policy.get("cautious_of")
+        if bold_label is not None and log_data["files"].get(bold_label) == solution_path.name:
+            warnings.append(
+                f"this policy relies on actions that the log has not tried, so use it only for a trial. "
+                f"{policy['solver']!r} does not"
+            )
+    return warnings

@@ -88,6 +88,26 @@ class ModelSection(_Section):
     files: _ListOfText = []
 
 
+class LogSection(_Section):
+    """The [log] table, which says how to read the log that the model is fitted to.
+
+    Attributes:
+        file: A CSV file, relative to the model's file.
+        columns, step, rows, idle, exits, exact, wide, bins, date_format: As in `mfrl.read_log`, which checks them.
+    """
+
+    file: str
+    columns: Any = None
+    step: Any = None
+    rows: Any = None
+    idle: Any = None
+    exits: Any = None
+    exact: Any = None
+    wide: Any = None
+    bins: Any = None
+    date_format: Any = None
+
+
 class NoiseSection(_Section):
     """The table `evaluate.noise`: a recorded series that replaces the model's common noise in the evaluation.
 
@@ -141,12 +161,13 @@ class Config(_Section):
         seed: The seed of the evaluation, and of each solver that has none of its own.
         repeats: For linear-quadratic problems, the number of seeds with which each sampled policy gradient is run.
         solver: The [[solver]] tables. Each has a `method`, perhaps a `label`, and that method's arguments.
-        model, evaluate, report: The tables of those names.
+        model, log, evaluate, report: The tables of those names.
     """
 
     seed: Annotated[_WholeNumber, Field(ge=0, le=2**52)] = 0
     repeats: Annotated[_Count, Field(le=1000)] = 1
     model: ModelSection
+    log: LogSection | None = None
     solver: Annotated[list[dict[str, Any]], Field(min_length=1)]
     evaluate: EvaluateSection = EvaluateSection()
     report: ReportSection = ReportSection()

@@ -51,6 +51,8 @@ class Solver:
         plans_each_start: Whether `calls[i]` plans from the i-th initial law of the evaluation.
         ignores_noise: Whether it plans for the model without its common noise.
         rule: The user's own policy if the method is "rule", and otherwise None.
+        cautious_of: If a run has added it, the label of the solver that it repeats with only the actions that the
+            model's log has tried. Otherwise None.
     """
 
     label: str
@@ -60,6 +62,7 @@ class Solver:
     plans_each_start: bool
     ignores_noise: bool
     rule: Rule | None = None
+    cautious_of: str | None = None
 
     @property
     def stems(self) -> list[str]:

@@ -21,6 +21,7 @@ from mfrl.experiments.config.schema import (
     FIGURES,
     Config,
     EvaluateSection,
+    LogSection,
     ModelSection,
     NoiseSection,
     ReportSection,
@@ -32,6 +33,7 @@ from mfrl.support.checks import suggest
 # The tables whose keys are fixed. Those of a [[solver]] table depend on its method.
 _FIXED_TABLES: dict[str, type[BaseModel]] = {
     "model": ModelSection,
+    "log": LogSection,
     "evaluate": EvaluateSection,
     "report": ReportSection,
 }

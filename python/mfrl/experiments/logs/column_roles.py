@@ -9,16 +9,22 @@ Titles are compared after `folded`, which removes case, stray spaces and quotes.
 once: row i holds `column.values[column.codes[i]]`.
 """
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from mfrl.records.reading.numbering import numbered
+from mfrl.support.errors import MissingColumnError
 from mfrl.support.sheets import Column
 from mfrl.support.spellings import folded, readings
 
 # Titles that suggest the time. The first of them that the log has is taken.
 _TIME_TITLES = ("time", "date", "day", "week", "month", "quarter", "period", "step", "t", "timestamp", "year")
+# Failing those, a title is taken if it is the only one with such a word, as "visit date" and "years" have.
+_TIME_WORD = re.compile(
+    r"(?<![a-z])(?:time|timestamp|date|hour|day|week|month|quarter|period|year)s?(?![a-z])"
+)
 # Units within which a smaller one may start again, as months do in each year. They go from small to large.
 _CALENDAR_UNITS = ("week", "month", "quarter", "year")
 _MIN_ROWS_PER_AGENT = 2  # On average. It takes two rows to show a transition.
@@ -35,6 +41,7 @@ def complete_roles(known_titles: dict[str, str], columns: dict[str, Column], pat
         ValueError: if the time or the agent cannot be found, or is ambiguous.
     """
     used_titles = {folded(title) for title in known_titles.values()}
+    used_titles |= {"state", "action", "next_state"}
     unused_titles = [title for title in columns if title not in used_titles]
     titles: dict[str, str] = {role: role for role in ("agent", "episode") if role in unused_titles}
     titles.update(known_titles)
@@ -46,6 +53,7 @@ def complete_roles(known_titles: dict[str, str], columns: dict[str, Column], pat
         titles["time"] = time_title
     if "agent" not in titles:
         when = [columns[folded(titles[role])] for role in ("time", "episode") if role in titles]
+        unused_titles = [title for title in unused_titles if title != titles["time"]]
         agent_title = _guess_agent(unused_titles, columns, when, path)
         if agent_title is None:
             raise _missing_column_error("agent", unused_titles, path)
@@ -57,7 +65,8 @@ def _guess_time(unused_titles: list[str], columns: dict[str, Column], path: Path
     """Return the title that suggests the time, or None. Raise an error if the time is spread over two columns."""
     candidates = [title for title in _TIME_TITLES if title in unused_titles]
     if not candidates:
-        return None
+        with_a_word = [title for title in unused_titles if _TIME_WORD.search(title)]
+        return with_a_word[0] if len(with_a_word) == 1 else None
     time_title, *other_candidates = candidates
     larger_units = [
         unit
@@ -124,7 +133,7 @@ def _could_be_agent(column: Column, when: list[Column]) -> bool:
 
 
 def _missing_column_error(role: str, unused_titles: list[str], path: Path) -> ValueError:
-    return ValueError(
+    return MissingColumnError(
         f"{path} has no column {role!r}; name it, as in --column {role}=TITLE. "
         f"Its other columns are: {', '.join(unused_titles) or 'none'}"
     )

@@ -4,111 +4,108 @@ A *log* is a table of each agent's state and action at each time, and `mfrl.fit`
 it. The *logged policy* takes each action as often as the log does. A *pair* is a state with an action. The object has:
 
 - counts of the data, and of the pairs that the log rarely or never shows;
+- the actions whose effect is assumed;
 - the log's own mean cost beside the fitted model's cost for the logged policy, which should be close;
-- each solver's cross-validated cost. The solver runs on a fit to half of the log's agents, and its policy is evaluated
-  on a fit to the other half, since a fit flatters the policy that was chosen on it.
+- each solver's cross-validated cost, from `verdicts.py`;
+- the columns from which the state was read, for `mfrl assign`.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.logs.verdicts import LogVerdict, evaluator_for, fit_with_rows
 from mfrl.experiments.verdict.random_streams import REPORT_STREAM
 from mfrl.experiments.verdict.solutions import Solutions
-from mfrl.problems.statement.base import with_changes
-from mfrl.records.cross_validate import cross_validate
-from mfrl.records.fit_evaluator import FitEvaluator
-from mfrl.records.fitted import FittedModel, has_rows, log_of
+from mfrl.records.fitted import FittedModel, evidence_counts, inference_of, log_of, spec_of
 from mfrl.records.replay import replay
-from mfrl.support.errors import DivergenceError
-from mfrl.support.notes import collecting_warnings, warn
+from mfrl.support.checks import Bools
+from mfrl.support.notes import warn
 from mfrl.support.seeds import draw_key, stream
 
 RARE_PAIR_THRESHOLD = 5  # A pair that the log shows fewer times than this is called rare.
 
 
-def summarise_data(experiment: Experiment, solutions: Solutions) -> dict[str, Any] | None:
+def summarise_data(
+    experiment: Experiment, solutions: Solutions, verdicts: dict[str, LogVerdict]
+) -> dict[str, Any] | None:
     """Return the object "data", or None unless the experiment's model is a fit that has the rows of its log."""
-    fitted = experiment.problem
-    if not isinstance(fitted, FittedModel) or not has_rows(fitted):
+    fitted = fit_with_rows(experiment)
+    if fitted is None:
         return None
     has_running_cost = callable(fitted.cost) or np.any(fitted.cost)
     if not has_running_cost and fitted.terminal_cost is None:  # As in the file that `mfrl init --log` drafts.
         warn("every cost is 0, so all policies are alike. Fill in the cost in the model's file")
 
-    key = draw_key(stream(experiment.config.seed, REPORT_STREAM))
     log = log_of(fitted)
-    log_cost, fit_cost = replay(fitted, key)
-    allowed_pair_counts = fitted.counts if fitted.allowed is None else fitted.counts[fitted.allowed]
-    policies = [
-        _summarise_policy(experiment, fitted, solver, solutions[solver.label][0].policy, key)
-        for solver in experiment.solvers
-        if solver.method not in ("equilibrium", "learn") and not solver.ignores_noise
-    ]
+    log_cost = fit_cost = None
+    if log.waits is None:  # Otherwise the log does not show what the steps between its rows cost.
+        log_cost, fit_cost = replay(fitted, draw_key(stream(experiment.config.seed, REPORT_STREAM)))
+    counts = evidence_counts(fitted)[estimated_pairs(fitted)]
+    policies = []
+    for solver in experiment.solvers:
+        verdict = (
+            verdicts.get(solver.label)
+            if solver.cautious_of is None
+            else verdicts[solver.cautious_of].cautious
+        )
+        if verdict is not None:
+            policies.append(
+                _summarise_policy(experiment, fitted, solver, solutions[solver.label][0].policy, verdict)
+            )
     return {
         "agents": len(log.first_rows()),  # Each agent has one first row.
         "moves": len(log.transition_rows),  # The observed transitions.
-        "pairs": allowed_pair_counts.size,
-        "unseen_pairs": int((allowed_pair_counts == 0).sum()),
-        "rare_pairs": int((allowed_pair_counts < RARE_PAIR_THRESHOLD).sum()),
+        "longer_waits": int(log.transition_counts.counts[log.transition_counts.n_steps > 1].sum()),
+        "pairs": counts.size,
+        "unseen_pairs": int((counts == 0).sum()),
+        "rare_pairs": int((counts < RARE_PAIR_THRESHOLD).sum()),
+        "assumed": [fitted.actions[action] for action in assumed_actions(fitted)],
         "log_cost_per_step": log_cost,
         "fit_cost_per_step": fit_cost,
         "policies": policies,
+        "state_columns": {key: column._asdict() for key, column in (log.list_columns or {}).items()},
+        "state_of_empty_cell": log.state_of_empty_cell,
     }
+
+
+def assumed_actions(fitted: FittedModel) -> list[int]:
+    effects = inference_of(fitted).effects
+    return [] if effects is None else sorted(effects.functions)
+
+
+def estimated_pairs(fitted: FittedModel) -> Bools:
+    """Return the allowed pairs [S, A] whose transitions are neither assumed nor known to be absorbing."""
+    is_estimated = spec_of(fitted).mask.copy()
+    is_estimated[:, assumed_actions(fitted)] = False
+    is_estimated[list(inference_of(fitted).data.stated_absorbing())] = False
+    return is_estimated
 
 
 def _summarise_policy(
-    experiment: Experiment, fitted: FittedModel, solver: Solver, policy: Any, key: int
+    experiment: Experiment, fitted: FittedModel, solver: Solver, policy: Any, verdict: LogVerdict
 ) -> dict[str, Any]:
-    """Return one solver's entry of "policies". `key` seeds the simulations.
+    """Return one solver's entry of "policies".
 
     "mean" is the cross-validated cost, with its 90% interval from "low" to "high". "logged" is the logged policy's
-    cost on the same terms. These stay None if the cross-validation fails. "rare_share" is the share of the policy's
+    cost on the same terms. These are None if there is no cross-validation. "rare_share" is the share of the policy's
     steps that are spent in rare pairs, where the fitted transitions are least certain.
     """
-    # A feedback policy is averaged over all initial laws. An open-loop plan is for one, so only the first is judged.
-    starts = experiment.starts[:1] if solver.plans_each_start else experiment.starts
-    horizon = experiment.horizon
-    is_rare_pair = (fitted.counts < RARE_PAIR_THRESHOLD).astype(float)
+    is_rare_pair = evidence_counts(fitted) < RARE_PAIR_THRESHOLD
+    is_rare_pair[list(inference_of(fitted).data.stated_absorbing())] = False
     entry: dict[str, Any] = {
         "solver": solver.label,
-        "mean": None,
-        "low": None,
-        "high": None,
-        "logged": None,
-        "logged_stderr": None,
-        "rare_share": FitEvaluator(starts, horizon, key).flow_mean(fitted, policy, is_rare_pair),
+        **dict.fromkeys(("mean", "low", "high", "logged", "logged_stderr")),
+        "rare_share": evaluator_for(experiment, solver).flow_mean(fitted, policy, is_rare_pair.astype(float)),
+        "untried": verdict.untried,
+        "cautious_of": solver.cautious_of,
     }
-    try:
-        with collecting_warnings(UserWarning) as messages:
-            model = with_changes(fitted, starts=starts)
-            validation = cross_validate(model, _as_solve_function(solver), horizon=horizon, seed=key)
-    except (ValueError, DivergenceError) as error:  # The rest of the run is still worth having.
-        messages.append(f"it failed: {error}")
-    else:
+    if (validation := verdict.validation) is not None:
         entry["mean"] = validation.mean
         entry["low"] = validation.low
         entry["high"] = validation.high
         entry["logged"] = validation.logged.mean
         entry["logged_stderr"] = validation.logged.stderr
-    for message in messages:
-        warn(f"cross-validation of {solver.label}: {message}")
     return entry
-
-
-def _as_solve_function(solver: Solver) -> Callable[..., Any]:
-    """Return a function that runs the configured solver on another model, as `cross_validate` does for each half.
-
-    It ignores the seed that it is given, since the config's own is among the solver's keywords.
-    """
-
-    def solve(model: FittedModel, seed: int) -> Any:
-        if not solver.calls:
-            return solver.rule  # The user's own rule needs no solving.
-        call = solver.calls[0]  # A functools.partial, whose one positional argument is the whole fit.
-        return call.func(model, **call.keywords, progress=False)
-
-    return solve

@@ -9,6 +9,7 @@ from typing import Any
 
 from mfrl.experiments.logs.data_summary import RARE_PAIR_THRESHOLD
 from mfrl.experiments.report.wording import Listing, show_cost
+from mfrl.records.cross_validate import describe_pairs
 
 
 def data_listing(summary: Mapping[str, Any]) -> Listing | None:
@@ -16,7 +17,7 @@ def data_listing(summary: Mapping[str, Any]) -> Listing | None:
     data = summary.get("data") or {}
     rows = []
     for policy in data.get("policies", ()):
-        if policy["mean"] is None:  # The cross-validation failed.
+        if policy["mean"] is None:  # It has no cross-validation.
             cost_cells = ["", "", ""]
         else:
             cost_cells = [
@@ -29,16 +30,47 @@ def data_listing(summary: Mapping[str, Any]) -> Listing | None:
     return Listing(header, rows, n_label_columns=1) if rows else None
 
 
+def assumption_remarks(summary: Mapping[str, Any]) -> list[str]:
+    """Return paragraphs on what the cross-validated costs take on trust: assumed effects, and untried pairs."""
+    data = summary.get("data") or {}
+    remarks = [
+        f"The effect of {action!r} is assumed, and not shown by the log. Any saving from it holds only if that "
+        "assumption does, and no interval allows for an error in it."
+        for action in data.get("assumed", ())
+    ]
+    policies = data.get("policies", ())
+    cautious_labels = {policy.get("cautious_of"): policy["solver"] for policy in policies}
+    for policy in policies:
+        label = policy["solver"]
+        reliance = f"{label} relies on {describe_pairs(policy.get('untried', ()))}, which the log never shows"
+        if label in cautious_labels:
+            remarks.append(
+                f"Use {cautious_labels[label]}, which keeps to what the log has tried; mfrl assign takes it. "
+                f"{reliance}. So its cost is a guess, and it needs a trial on a few agents first."
+            )
+        elif policy.get("untried"):
+            remarks.append(f"{reliance}. What follows there is borrowed from similar states.")
+    return remarks
+
+
 def data_remarks(summary: Mapping[str, Any]) -> list[str]:
     """Return paragraphs on the log's size, on how well the fit reproduces its cost, and on what no log can show."""
     data = summary.get("data")
     if not data:
         return []
-    return [
-        f"The log has {data['moves']:,} moves of {data['agents']:,} agents. Of {data['pairs']:,} pairs of state and "
-        f"action, {data['rare_pairs']:,} are rare (seen under {RARE_PAIR_THRESHOLD} times), and "
-        f"{data['unseen_pairs']:,} of those were never seen.",
-        f"The log's own cost per agent and step is {show_cost(data['log_cost_per_step'])}. For the logged policy, from "
-        f"the log's start and over its length, the fit gives {show_cost(data['fit_cost_per_step'])}.",
-        "A log cannot show that an action caused what followed, if whoever chose it knew more than the state.",
+    size = f"The log has {data['moves']:,} moves of {data['agents']:,} agents."
+    if data.get("longer_waits"):
+        size += f" {data['longer_waits']:,} of the moves took more than one step."
+    remarks = [
+        f"{size} Of {data['pairs']:,} pairs of state and action, {data['rare_pairs']:,} are rare (seen under "
+        f"{RARE_PAIR_THRESHOLD} times), and {data['unseen_pairs']:,} of those were never seen."
     ]
+    if data["log_cost_per_step"] is not None:
+        remarks.append(
+            f"The log's own cost per agent and step is {show_cost(data['log_cost_per_step'])}. For the logged policy, "
+            f"from the log's start and over its length, the fit gives {show_cost(data['fit_cost_per_step'])}."
+        )
+    remarks.append(
+        "A log cannot show that an action caused what followed, if whoever chose it knew more than the state."
+    )
+    return remarks

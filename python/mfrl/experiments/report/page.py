@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import REPORT, config_text
 from mfrl.experiments.logs.counts_figure import draw_pair_counts
-from mfrl.experiments.logs.wording import data_listing, data_remarks
+from mfrl.experiments.logs.wording import assumption_remarks, data_listing, data_remarks
 from mfrl.experiments.report.figures import draw_figures
 from mfrl.experiments.report.figures.finished_run import FinishedRun
 from mfrl.experiments.report.style import report_style, write_png
@@ -89,6 +89,7 @@ def write_report(
         outcome_table=outcome_listing(summary),
         candidate_table=candidate_listing(summary),
         game_table=game_listing(summary),
+        assumptions=assumption_remarks(summary),
         data_remarks=data_remarks(summary),
         remarks=remarks_of(summary),
         warnings=warnings_of(summary),

@@ -18,7 +18,7 @@ Solutions = Mapping[str, list[Any]]
 def planner_of(experiment: Experiment, method: str = "pontryagin") -> Solver | None:
     """Return the first solver of that method that has a plan for each start, or None if there is none."""
     for solver in experiment.solvers:
-        if solver.plans_each_start and solver.method == method:
+        if solver.plans_each_start and solver.method == method and solver.cautious_of is None:
             return solver
     return None
 

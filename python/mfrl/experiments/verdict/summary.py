@@ -15,6 +15,7 @@ from typing import Any
 from mfrl.evaluation.constant_controls import searches_every_control
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.logs.data_summary import summarise_data
+from mfrl.experiments.logs.verdicts import LogVerdict
 from mfrl.experiments.verdict.finite_rows import StartEvaluator
 from mfrl.experiments.verdict.learned_policies import summarise_learning
 from mfrl.experiments.verdict.lq_rows import lq_rows
@@ -32,12 +33,16 @@ from mfrl.support.progress import progress_bar
 
 
 def summarise_experiment(
-    experiment: Experiment, solutions: Solutions, progress: bool | None
+    experiment: Experiment, solutions: Solutions, verdicts: dict[str, LogVerdict], progress: bool | None
 ) -> dict[str, Any]:
-    """Evaluate every solver's policy, and return the summary. `progress` controls the progress bar."""
+    """Evaluate every solver's policy, and return the summary.
+
+    `verdicts` has the solvers' cross-validations if the model was fitted to a log. `progress` controls the progress
+    bar.
+    """
     problem = experiment.problem
     if isinstance(problem, FiniteProblem):
-        rows, sections = _judge_finite_problem(experiment, problem, solutions, progress)
+        rows, sections = _judge_finite_problem(experiment, problem, solutions, verdicts, progress)
     else:
         rows = lq_rows(experiment, problem, solutions)
         sections = {}
@@ -51,11 +56,15 @@ def summarise_experiment(
 
 
 def _judge_finite_problem(
-    experiment: Experiment, problem: FiniteProblem, solutions: Solutions, progress: bool | None
+    experiment: Experiment,
+    problem: FiniteProblem,
+    solutions: Solutions,
+    verdicts: dict[str, LogVerdict],
+    progress: bool | None,
 ) -> tuple[list[Row], dict[str, Any]]:
     """Return the result rows, and the keys of the summary that only a finite problem has."""
     sections: dict[str, Any] = {}
-    if data := summarise_data(experiment, solutions):
+    if data := summarise_data(experiment, solutions, verdicts):
         sections["data"] = data
     if learned := summarise_learning(solutions):
         sections["learned"] = learned
@@ -212,7 +221,8 @@ def _choices_of_solve(experiment: Experiment, solutions: Solutions, *, has_caps:
         solution = solutions[solver.label][0]
         candidates = getattr(solution, "candidates", {})
         sections["picked"][solver.label] = f"{solution.method}: {solution!r}"
-        if solution.status is not None:  # A run of an earlier release has none.
+        # A run of an earlier release has no status. That of a cautious solver would be for the tried actions only.
+        if solution.status is not None and solver.cautious_of is None:
             sections["verdict"][solver.label] = str(solution)
             sections["status"][solver.label] = solution.status
             sections["lower"][solver.label] = solution.lower

@@ -77,16 +77,16 @@ class AbsorbingSet(NamedTuple):
         state_leads_in = self.is_inside | label_leads_in[self.labels] | (self.labels == self.undecided_label)
         return np.asarray(state_leads_in[:, None] & ~self._is_safe(data))
 
-    def untried_exits(self, pair_counts: Ints, allowed: Bools, successors: Targets | None) -> Bools:
+    def untried_exits(self, was_taken: Bools, allowed: Bools, successors: Targets | None) -> Bools:
         """Return the states and actions [S, A] that the fit keeps inside the set without any evidence.
 
         These are the allowed actions that nobody tried inside the set, though others were tried there. If the model
         lists `successors` [S, A, K], the possible targets of each pair, then a pair counts only if some of them are
-        inside and some are outside. `pair_counts` [S, A] has the numbers of transitions. `fit` warns of the result.
+        inside and some are outside. `was_taken` [S, A] marks the pairs that were tried. `fit` warns of the result.
         """
-        was_tried = pair_counts[self.is_inside].any(axis=0)
+        was_tried = was_taken[self.is_inside].any(axis=0)
         if not was_tried.any():
-            return np.zeros(pair_counts.shape, bool)
+            return np.zeros(was_taken.shape, bool)
         is_untried = self.is_inside[:, None] & ~was_tried & allowed
         if successors is not None:
             leads_inside = self.is_inside[successors]
@@ -112,10 +112,11 @@ class AbsorbingSet(NamedTuple):
 
 
 def find_absorbing_sets(data: TransitionData, spec: Spec) -> list[AbsorbingSet]:
-    """Return the levels of axes, the single states and the classes that the data show to be absorbing."""
+    """Return the levels of axes, the single states and the classes that are known or seen to be absorbing."""
     levels = axis_levels(spec)
     has_several_axes = len(levels) > 1
-    absorbing_sets: list[AbsorbingSet] = []
+    states = np.arange(len(spec.states))
+    absorbing_sets = [AbsorbingSet(states, state) for state in data.stated_absorbing()]
 
     if has_several_axes:
         for labels in levels:
@@ -125,7 +126,7 @@ def find_absorbing_sets(data: TransitionData, spec: Spec) -> list[AbsorbingSet]:
 
     # Next come single states, each of which is its own label. `spec.mask` marks the allowed actions.
     has_untried_action = (spec.mask & (data.pair_counts() == 0)).any(axis=1)
-    for candidate in _never_left(data, np.arange(len(spec.states))):
+    for candidate in _never_left(data, states):
         if _is_implied(candidate, absorbing_sets):
             continue
         if has_untried_action[candidate.label]:
@@ -179,7 +180,9 @@ def _never_left(data: TransitionData, labels: Ints) -> list[AbsorbingSet]:
         return 1.0
 
     threshold = min(_HIGHEST_P_VALUE, 1 / n_labels)
-    candidates = np.flatnonzero(~was_left).tolist()
+    # A label may also have been left over a wait that the fit cannot use.
+    earlier_labels, later_labels = (labels[states] for states in data.changes_of_state())
+    candidates = np.setdiff1d(np.arange(n_labels), earlier_labels[earlier_labels != later_labels]).tolist()
     return [AbsorbingSet(labels, label) for label in candidates if p_value(label) < threshold]
 
 
@@ -194,7 +197,8 @@ def _separate_classes(data: TransitionData) -> list[AbsorbingSet]:
 
     observed = data.transition_counts
     n_states = data.shape[0]
-    graph = csr_array((observed.counts, (observed.states, observed.targets)), shape=(n_states, n_states))
+    changes = data.changes_of_state()
+    graph = csr_array((np.ones(len(changes[0])), changes), shape=(n_states, n_states))
     n_components, components = connected_components(graph, connection="weak")
     _, strong_components = connected_components(graph, connection="strong")
 
@@ -234,5 +238,5 @@ def _labels_that_lead_in(n_transitions: Floats, n_entries: Floats) -> Bools:
     return np.asarray(posterior > 0.5)
 
 
-def _sum_by_label(labels: Ints, counts: Ints, n_labels: int) -> Floats:
+def _sum_by_label(labels: Ints, counts: Ints | Floats, n_labels: int) -> Floats:
     return np.bincount(labels, counts, n_labels).astype(float)

@@ -7,7 +7,8 @@ does not record it, so it is summed over:
 
     log L = Σ_m log Σ_z q_z Π_{e at m} p_e(z)^n_e
 
-Here p_e(z) is the model's probability of the entry's transition. A model without such a shock has a single z. The
+Here p_e(z) is the model's probability of the entry's transition. That may take several steps (`long_waits.py`,
+`changing_waits.py`), unless a shock moves the agents. A model without a shock has a single z. The
 information that the unseen shocks take away is found by Louis's identity:
 
     observed information = E[complete information] - Σ_m Var[score of moment m],
@@ -23,14 +24,17 @@ Array axes: E entries, M moments that have transitions, Z shocks, P parameters. 
 `probabilities` [E + 1, Z], which has p_e(z) in its first E rows and q_z in its last.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfrl.problems.dynamics.interface import ModelDynamics
 from mfrl.problems.dynamics.transitions import Transitions
-from mfrl.problems.noise import GaussianNoise, IIDNoise, MarkovNoise
-from mfrl.records.reading.log import Log
+from mfrl.problems.noise import GaussianNoise, IIDNoise
+from mfrl.records.estimation.changing_waits import ChangingWaits
+from mfrl.records.estimation.long_waits import WaitLikelihood
+from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.support.checks import Floats, Ints
 
 # Added to every probability, so that parameters which rule out an observed transition still have a gradient.
@@ -53,7 +57,7 @@ class LikelihoodDerivatives(NamedTuple):
 class Likelihood:
     """The likelihood of one log, for models that differ from `model` only in the values of their parameters."""
 
-    def __init__(self, log: Log, model: ModelDynamics) -> None:
+    def __init__(self, log: IndexedLog, model: ModelDynamics) -> None:
         self._log = log
         self._entries = log.transition_counts
         if model.functions.time_dependent:
@@ -61,23 +65,21 @@ class Likelihood:
         # The log's moments that have transitions, and each entry's index among those.
         self._moments, self._moment_of_entry = np.unique(self._entries.moments, return_inverse=True)
         # The transition is the user's function, or else a constant. `joint` says whether it takes nu in place of mu.
-        if callable(model.functions.transition):
-            self._laws = log.laws(model.functions.joint)[self._moments]
-        else:
-            self._laws = np.empty(0)  # A constant transition reads no law.
+        is_function = callable(model.functions.transition)
+        self._laws = log.laws(model.functions.joint) if is_function else np.empty((len(log.steps), 0))
+
+        self._waits = WaitLikelihood(log) if (self._entries.n_steps > 1).any() else None
+        self._changing_waits = None
+        if self._waits is not None and is_function:
+            self._changing_waits = ChangingWaits(log, self._waits.entries)
 
     def probabilities(self, model: ModelDynamics) -> Floats:
         """Return the model's table [E + 1, Z]: each entry's probability under each shock, and then the shocks' own."""
         noise = model.noise
         if not isinstance(noise, IIDNoise):
-            z = noise.values[self._log.regimes[self._moments]] if isinstance(noise, MarkovNoise) else None
-            return np.append(self._entry_probabilities(model, z), 1)[:, None]
+            return np.append(self._entry_probabilities(model, shock=0), 1)[:, None]
 
-        columns = []
-        for shock in range(len(noise.values)):
-            z = noise.values[np.full(len(self._moments), shock)]
-            columns.append(self._entry_probabilities(model, z))
-        by_shock = np.array(columns).T
+        by_shock = np.array([self._entry_probabilities(model, shock) for shock in range(len(noise.values))]).T
         # A `GaussianNoise` is an `IIDNoise` whose values are only the nodes of a quadrature, and not all the shocks
         # that can occur. So it is accepted only if it leaves the probabilities alone, as when it affects just the cost.
         if isinstance(noise, GaussianNoise) and np.ptp(by_shock, axis=1).any():
@@ -116,28 +118,77 @@ class Likelihood:
         return np.asarray(self._entries.example_rows[~is_possible])
 
     def _require_within_horizon(self, horizon: int) -> None:
-        late_entries = np.flatnonzero(self._log.steps[self._entries.moments] >= horizon)
+        late_entries = np.flatnonzero(
+            self._log.steps[self._entries.moments] + self._entries.n_steps > horizon
+        )
         if len(late_entries):
             fault = (
                 f"it is past the model's horizon of {horizon} steps, counted from its episode's first time"
             )
             raise self._log.origin.error(self._entries.example_rows[late_entries[0]], fault)
 
-    def _entry_probabilities(self, model: ModelDynamics, z: Floats | None) -> Floats:
-        """Return each entry's probability [E], given the noise's value `z` at each moment, or None without noise."""
-        n_moments = len(self._moments)
-        batch_size = model.batch_size if callable(model.functions.transition) else n_moments
+    def step_counts(self, model: ModelDynamics) -> Floats:
+        """Return the number of steps from each state under each action [S, A], with those expected between rows.
+
+        If the transitions change from step to step, those steps are filled in under their mean.
+        """
+        observed = self._entries
+        counts = np.zeros(self._log.shape)
+        np.add.at(counts, (observed.states, observed.actions), observed.counts * (observed.n_steps == 1))
+        if self._waits is None:
+            return counts
+        matrices = self._matrices(model, 0, self._moments, self._log.steps[self._moments])
+        mean_matrix = sum(matrices).toarray() / len(self._moments)  # type: ignore[union-attr]
+        expected, _ = self._waits.expected_counts(mean_matrix, self._waits.counts)
+        return np.asarray(counts + expected.sum(axis=1).reshape(counts.shape))
+
+    def _batches(
+        self, model: ModelDynamics, shock: int, moments: Ints, times: Ints
+    ) -> Iterator[tuple[slice, Transitions]]:
+        """Yield the model's transitions at the laws and regimes of these moments and at these times, batch by batch."""
+        noise = model.noise
+        batch_size = model.batch_size if callable(model.functions.transition) else len(moments)
+        for start in range(0, len(moments), batch_size):
+            batch = slice(start, min(start + batch_size, len(moments)))
+            # A noise has either regimes or shocks, so one of the two indices is always 0.
+            z = None if noise is None else noise.values[self._log.regimes[moments[batch]] + shock]
+            yield batch, model.functions.transitions(self._laws[moments[batch]], z, times[batch])
+
+    def _matrices(self, model: ModelDynamics, shock: int, moments: Ints, times: Ints) -> Iterator[Any]:
+        """Yield the same transitions one by one, each as a sparse matrix [S·A, S]."""
+        for batch, transitions in self._batches(model, shock, moments, times):
+            for item in range(batch.stop - batch.start):
+                yield transitions.matrix(item, self._log.shape)
+
+    def _entry_probabilities(self, model: ModelDynamics, shock: int) -> Floats:
+        """Return each entry's probability [E], under the i.i.d. shock with this index if the model has one."""
         probabilities = np.empty(len(self._moment_of_entry))
-        for start in range(0, n_moments, batch_size):
-            batch = slice(start, start + batch_size)
-            times = self._log.steps[self._moments[batch]]
-            transitions = model.functions.transitions(
-                self._laws[batch], None if z is None else z[batch], times
-            )
+        for batch, transitions in self._batches(model, shock, self._moments, self._log.steps[self._moments]):
             entries = slice(*self._moment_of_entry.searchsorted([batch.start, batch.stop]))
-            items = self._moment_of_entry[entries] - start
-            probabilities[entries] = self._look_up(transitions, len(times), items, entries)
+            items = self._moment_of_entry[entries] - batch.start
+            probabilities[entries] = self._look_up(transitions, batch.stop - batch.start, items, entries)
+        if self._waits is None:
+            return probabilities
+
+        changing = self._changing_waits
+        if changing is None or not self._do_transitions_change(model, shock, changing):
+            first_moment = self._entries.moments[self._waits.entries[:1]]
+            matrix = next(self._matrices(model, shock, first_moment, self._log.steps[first_moment])).toarray()
+            probabilities[self._waits.entries] = self._waits.probabilities(matrix)[self._waits.wait_of_entry]
+        else:
+            matrices = self._matrices(model, shock, changing.moments, changing.times)
+            probabilities[self._waits.entries] = changing.probabilities(matrices)
         return probabilities
+
+    def _do_transitions_change(self, model: ModelDynamics, shock: int, waits: ChangingWaits) -> bool:
+        """Return whether the model's transitions differ between the steps that the longer waits cover."""
+        first = None
+        for _, transitions in self._batches(model, shock, waits.moments, waits.times):
+            first_of_batch = transitions._replace(probabilities=transitions.probabilities[:1])
+            first = first or first_of_batch
+            if not first.equals(first_of_batch) or (transitions.probabilities != first.probabilities).any():
+                return True
+        return False
 
     def _look_up(self, transitions: Transitions, n_items: int, items: Ints, entries: slice) -> Floats:
         """Return the probabilities of some entries, from the model's transitions for a batch of `n_items` moments.
@@ -173,7 +224,9 @@ class Likelihood:
     def _log_joint(self, probabilities: Floats) -> Floats:
         """Return the logarithm of the joint probability of each moment's transitions and each shock, [M, Z]."""
         logs = np.log(probabilities + _PROBABILITY_FLOOR)
-        return np.asarray(self._sum_by_moment(logs[:-1] * self._entries.counts[:, None]) + logs[-1])
+        return np.asarray(
+            self._sum_by_moment(np.asarray(logs[:-1] * self._entries.counts[:, None], float)) + logs[-1]
+        )
 
     def _sum_by_moment(self, terms: Floats) -> Floats:
         """Add up an array [E, ...] over the entries of each moment, which gives [M, ...]."""

@@ -1,106 +1,207 @@
-"""Tests whether transition probabilities vary over time, by χ² tests for overdispersion.
+"""Tests whether transition probabilities vary over time or between agents, by more than sampling explains.
 
-`fit` assumes that each *row*, a (regime, state, action), has the same probabilities at all times. A season, a common
-shock or a dependence on the law breaks that, and makes the counts vary by more than multinomial sampling explains.
-
+A fit assumes that each *row*, a (regime, state, action), has the same probabilities at all times and for all agents.
 Each test picks a yes-or-no *event*, such as "the agent stays in its state", whose overall frequency in row r is p_r.
-It also sorts the transitions into groups by time. For a group g that has n_gr trials and x_gr events in row r,
+A transition's *residual* is 1 - p_r if the event happens in it, and otherwise -p_r. Its variance is p_r (1 - p_r).
 
-    z_g² = (Σ_r x_gr - n_gr p_r)² / Σ_r n_gr p_r (1 - p_r).
+**Times.** A trend, a season, a common shock or a dependence on the law moves the residuals at one time together. The
+transitions are sorted into groups by time, and for each group g,
+
+    z_g² = (the sum of its residuals)² / (the sum of their variances).
 
 Under constant probabilities, Σ_g z_g² is about χ² with a degree of freedom for each group. If it is significantly
 larger, the mean of z_g² estimates the ratio of the real variance to that of sampling. There are three events and four
-groupings, and so twelve tests. `fit` warns if one is significant, and widens its posterior draws by the `dispersion`.
+groupings. The variation is a *trend* if a straight line over the steps explains most of it.
+
+**Agents.** If agents differ in a way that the state leaves out, the residuals of one agent tend to have one sign. So
+each residual is multiplied by the sum of that agent's earlier ones. In a Markov chain these products have the mean 0,
+however long the agent is followed, and their sum is compared with its standard deviation. If the probabilities vary
+over time, p_r is taken at each time apart, so that a season cannot pass for a difference between agents.
 
 A *moment* is one time step of one episode, and a transition's *target* is its next state. Arrays have an item for each
-entry of the data's table of counts, that is for each distinct (moment, state, action, target).
+entry of the data's table of counts, that is for each distinct (moment, state, action, target, length).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.records.reading.numbering import numbered
 from mfrl.records.reading.transition_data import TransitionCounts, TransitionData
 from mfrl.support.checks import Bools, Floats, Ints
 
-_SIGNIFICANCE_LEVEL = 1e-4  # Of each of the twelve tests.
+_SIGNIFICANCE_LEVEL = 1e-4  # Of each of the twelve tests on times.
+_AGENT_SIGNIFICANCE_LEVEL = 1e-3  # Of each of the three tests on agents.
 _LEAST_VARIANCE = 3  # A group whose count has less variance is too far from normal, and is left out.
 _N_PERIODS = 8  # Steps are also grouped into this many periods, which reveals a slow change among few agents.
+_TREND_SHARE = 0.68  # A line explains 3/4 of one lasting change halfway, and at most 0.61 of a whole cycle.
 
 
 class Overdispersion(NamedTuple):
-    """How many times larger the counts' variance is than sampling explains. It is 1 if no test is significant.
+    """How many times larger the counts' variance is than sampling explains. A ratio is 1 if no test is significant.
 
     Attributes:
-        ratio: the largest such factor in any test.
-        dispersion: the largest in the tests on single moments. This many transitions carry the information of one
-            independent transition.
+        ratio: the largest such factor in any test on times.
+        dispersion: this many transitions carry the information of one independent transition. It is the largest ratio
+            in the tests on single moments and on agents.
+        agent_ratio: the largest such factor in the tests on agents.
+        is_trend: whether the variation over time is mostly a trend, or else what differing agents alone may cause.
     """
 
     ratio: float
     dispersion: float
+    agent_ratio: float = 1.0
+    is_trend: bool = False
 
 
 class _Event(NamedTuple):
     """For each entry: how many of its transitions are trials of the event, and whether the event happens in them."""
 
-    trials: Ints
+    trials: NDArray[Any]
     happens: Bools
+
+    def frequencies(self, groups: Ints) -> Floats:
+        """Return, for each entry, the event's frequency in its group."""
+        by_group = np.bincount(groups, self.trials * self.happens) / np.bincount(groups, self.trials).clip(1)
+        return np.asarray(by_group[groups])
+
+
+class _TimeTest(NamedTuple):
+    """A significant test on times. `excess` is Σ z² less its mean, and a trend explains `trend_share` of that."""
+
+    ratio: float
+    is_by_moment: bool
+    excess: float
+    trend_share: float
 
 
 def measure_overdispersion(data: TransitionData) -> Overdispersion:
-    """Run the twelve tests, and return the largest significant ratios of variances."""
+    """Run the tests, and return the largest significant ratios of variances."""
     observed = data.transition_counts
+    counts = observed.counts
     # `numbered(...)[0]` gives one number to the entries that agree in all its arguments, counting from 0.
     rows = numbered(data.regimes[observed.moments], observed.states, observed.actions)[0]
-    periods = data.steps[observed.moments] * _N_PERIODS // (data.steps.max() + 1)
-    # A group is one moment or one period, together with one action or one row.
-    moment_groupings = [numbered(observed.moments, part)[0] for part in (observed.actions, rows)]
-    period_groupings = [numbered(periods, part)[0] for part in (observed.actions, rows)]
+    if observed.lengths is not None:
+        assert isinstance(data, IndexedLog)
+        rows = numbered(rows, observed.lengths)[0]
+        # Entering an exact state ends a wait, so its frequency for each length depends on when visits were due.
+        counts = np.where(np.isin(observed.targets, data.exact_states), 0, counts)
+    events = _events(observed, counts, rows, n_states=data.shape[0])
+    time_tests = _test_times(data, rows, events)
 
-    moment_ratios = []
-    period_ratios = []
-    for trials, happens in _events(observed, rows, n_states=data.shape[0]):
-        row_frequencies = np.bincount(rows, trials * happens) / np.bincount(rows, trials).clip(1)
-        frequencies = row_frequencies[rows]
-        excess = trials * (happens - frequencies)
-        variance = trials * frequencies * (1 - frequencies)
-        moment_ratios += [_variance_ratio(groups, excess, variance) for groups in moment_groupings]
-        period_ratios += [_variance_ratio(groups, excess, variance) for groups in period_groupings]
-    return Overdispersion(ratio=max(moment_ratios + period_ratios), dispersion=max(moment_ratios))
+    agent_ratio = 1.0
+    if isinstance(data, IndexedLog):
+        groups = numbered(observed.moments, rows)[0] if time_tests else rows
+        agent_ratio = max(_test_agents(data, event, groups) for event in events)
+    ratio = max((test.ratio for test in time_tests), default=1.0)
+    dispersion = max([agent_ratio, *(test.ratio for test in time_tests if test.is_by_moment)])
+
+    if time_tests and agent_ratio > 1:
+        # Agents who differ sort themselves over the states at first, which also changes the frequencies for a while.
+        is_late = data.steps[observed.moments] > data.steps.max() / 3
+        time_tests = _test_times(
+            data, rows, [event._replace(trials=event.trials * is_late) for event in events]
+        )
+    clearest = max(time_tests, key=lambda test: test.excess, default=None)
+    is_trend = ratio > 1 and (clearest is None or clearest.trend_share > _TREND_SHARE)
+    return Overdispersion(ratio, dispersion, agent_ratio, is_trend)
 
 
-def _events(observed: TransitionCounts, rows: Ints, n_states: int) -> list[_Event]:
+def _events(observed: TransitionCounts, counts: NDArray[Any], rows: Ints, n_states: int) -> list[_Event]:
     """Return the three events: an agent stays; one who leaves goes to a higher state; it goes to the usual target.
 
     A higher state is one with a larger index, and only the agents who leave are trials of that event. The usual target
     is the commonest one of the row. In a tie, it is the one with the largest index.
     """
     stays = observed.targets == observed.states
-    leavers = np.where(stays, 0, observed.counts)
+    leavers = np.where(stays, 0, counts)
 
     row_and_target = numbered(rows, observed.targets)[0]
     tie_breaker = observed.targets / (n_states + 1)  # Less than one transition.
-    popularity = np.bincount(row_and_target, observed.counts)[row_and_target] + tie_breaker
+    popularity = np.bincount(row_and_target, counts)[row_and_target] + tie_breaker
     top_popularity = np.zeros(rows.max() + 1)
     np.maximum.at(top_popularity, rows, popularity)
 
     return [
-        _Event(observed.counts, stays),
+        _Event(counts, stays),
         _Event(leavers, observed.targets > observed.states),
-        _Event(observed.counts, popularity == top_popularity[rows]),
+        _Event(counts, popularity == top_popularity[rows]),
     ]
 
 
-def _variance_ratio(groups: Ints, excess: Floats, variance: Floats) -> float:
-    """Return the mean of the groups' z² if their sum is significantly large, and otherwise 1."""
+def _test_times(data: TransitionData, rows: Ints, events: list[_Event]) -> list[_TimeTest]:
+    """Return the significant ones of the tests on times."""
     from scipy.special import chdtrc  # The upper tail of χ², from its degrees of freedom and its value.
 
-    group_excess = np.bincount(groups, excess)
-    group_variance = np.bincount(groups, variance)
-    is_usable = group_variance >= _LEAST_VARIANCE
-    z_squared = group_excess[is_usable] ** 2 / group_variance[is_usable]
-    if len(z_squared) and chdtrc(len(z_squared), z_squared.sum()) < _SIGNIFICANCE_LEVEL:
-        return float(z_squared.mean())
-    return 1.0
+    observed = data.transition_counts
+    steps = data.steps[observed.moments]
+    periods = steps * _N_PERIODS // (data.steps.max() + 1)
+    # A group is one moment or one period, together with one action or one row.
+    groupings = [
+        (numbered(times, part), part, times is not periods)
+        for times in (observed.moments, periods)
+        for part in (observed.actions, rows)
+    ]
+    tests = []
+    for event in events:
+        frequencies = event.frequencies(rows)
+        residuals = event.trials * (event.happens - frequencies)
+        variances = event.trials * frequencies * (1 - frequencies)
+        for (groups, examples), part, is_by_moment in groupings:
+            group_variances = np.bincount(groups, variances).astype(float)
+            is_usable = group_variances >= _LEAST_VARIANCE
+            group_variances = group_variances[is_usable]
+            group_residuals = np.bincount(groups, residuals)[is_usable].astype(float)
+            z_squared = group_residuals**2 / group_variances
+            if len(z_squared) and chdtrc(len(z_squared), z_squared.sum()) < _SIGNIFICANCE_LEVEL:
+                excess = float(z_squared.sum() - len(z_squared))
+                group_steps = np.bincount(groups, variances * steps)[is_usable] / group_variances
+                by_lines = _explained_by_lines(
+                    part[examples][is_usable], group_steps, group_residuals, group_variances
+                )
+                tests.append(_TimeTest(float(z_squared.mean()), is_by_moment, excess, by_lines / excess))
+    return tests
+
+
+def _explained_by_lines(parts: Ints, steps: Floats, residuals: Floats, variances: Floats) -> float:
+    """Return how much of Σ z² a straight line over the steps explains in each action or row, beyond what luck does.
+
+    The arrays have an item for each group, and `parts` says which action or row it belongs to.
+    """
+    mean_steps = np.bincount(parts, variances * steps) / np.bincount(parts, variances).clip(1)
+    offsets = steps - mean_steps[parts]
+    spreads = np.bincount(parts, variances * offsets**2)
+    has_line = spreads > 1e-6
+    return float(np.sum(np.bincount(parts, residuals * offsets)[has_line] ** 2 / spreads[has_line] - 1))
+
+
+def _test_agents(log: IndexedLog, event: _Event, groups: Ints) -> float:
+    """Return how many times more the agents' sums of residuals vary than sampling explains, or 1 if not significantly.
+
+    The residuals are taken against the event's frequency in each of the `groups` of entries.
+    """
+    from scipy.special import chdtrc
+
+    frequencies = event.frequencies(groups)
+    is_trial = event.trials > 0
+    residuals = np.where(is_trial, event.happens - frequencies, 0)[log.entry_of_transition]
+    variances = np.where(is_trial, frequencies * (1 - frequencies), 0)[log.entry_of_transition]
+
+    first_transitions = np.flatnonzero(np.diff(log.trajectories[log.transition_rows], prepend=-1))
+    earlier = residuals.cumsum() - residuals
+    earlier -= earlier[first_transitions].repeat(np.diff(first_transitions, append=len(earlier)))
+
+    # The sum over the agents of their squared sums is the sum of the squared residuals, plus twice the products.
+    expected = residuals @ residuals
+    excess = 2 * earlier @ residuals
+    if not excess > 0:
+        return 1.0
+    # The larger of two estimates of the variance keeps a few rare events from looking significant.
+    earlier **= 2
+    variance = 4 * max(earlier @ variances, earlier @ residuals**2)
+    # The sum is compared with the multiple of a χ² that has its mean and variance.
+    freedom = 2 * expected**2 / variance
+    ratio = float(1 + excess / expected)
+    return ratio if chdtrc(freedom, freedom * ratio) < _AGENT_SIGNIFICANCE_LEVEL else 1.0

@@ -1,4 +1,15 @@
-"""Reads a log of agents as people keep it, and checks it against a model.
+"""Reads a log of agents as people keep it, and checks it against a model. `records/log.py` calls the two stages.
 
-Start at `read.py`, whose `read_log` turns a CSV file, a data frame or a dict of columns into a `Log` (`log.py`).
+The first stage needs no model:
+
+- `options.py` checks the options. `table.py` finds the columns, which `columns.py` loads.
+- `ordering.py` sorts the rows. `times.py` reads their times, with `dates.py`, `periods.py` and `clock_changes.py`.
+  `stated_steps.py` or `step_length.py` counts the steps between them.
+
+The second stage is `indexing.py`, whose result is an `IndexedLog`:
+
+- `cells.py` and `bins.py` turn cells into a model's states and actions.
+- `implied_rows.py` adds what the log leaves unsaid, and `forbidden.py` refuses what the model rules out.
+
+`description.py` and `omissions.py` say what was used and what was left out.
 """

@@ -1,36 +1,41 @@
-"""Parses dates, weeks, months, quarters and clock times, as people write them, into seconds.
+"""Parses dates, months, quarters and clock times, as people write them, into seconds since 1970.
 
 Each spelling is a regular expression whose named groups, such as `year` and `month`, are the date's *fields*. The
 texts are already in lower case. A date such as 01/02/2024 has the fields `first_number` and `second_number` in place
 of a day and a month, and the other dates in the log decide which is which.
 
-`times.py` calls `parse_dates` on the distinct values of a log's time column. It also builds patterns of its own from
+`times.py` calls `read_dates` on the distinct values of a log's time column. It also builds patterns of its own from
 the public pieces here, to test whether the same texts can be read in another way.
 """
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from mfrl.records.reading.numbers import ErrorAt
 from mfrl.support.checks import Floats
 
-# Given the index of a value and what is wrong with it, this returns the error to raise.
-ErrorAt = Callable[[int, str], ValueError]
 Fields = dict[str, str]
 
 DATE_ADVICE = "Write dates as 2024-01-05, and months as 2024-01"
 
-# Seconds are counted from the start of this year. Dates without a year fall in it too. It is a leap year, so that
-# 29 February is among them.
+# This follows `DATE_ADVICE` where the dates could be read in two ways.
+FORMAT_ADVICE = 'or give read_log their form, as in date_format="%d/%m/%Y"'
+
+# Dates without a year fall in this one. It is a leap year, so that 29 February is among them.
 _BASE_YEAR = 1972
 
 # Two-digit years up to this one are in the 2000s, and later ones in the 1900s, as for `strptime`.
 _LAST_YEAR_IN_2000S = 68
 
 _MINUTES_PER_DAY = 24 * 60
-_MONTH_NAMES = "january february march april may june july august september october november december"
+MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 
 # The pieces from which the spellings are built.
 _YEAR = r"(?P<year>\d{4})"
@@ -42,7 +47,7 @@ OPTIONAL_CLOCK = (
     r"(?:(?:t|,? )"
     r"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?)?"
     r" ?(?P<am_or_pm>[ap]m)?"
-    r" ?(?:z|utc|gmt|(?P<zone_hour>[+-]\d\d):?(?P<zone_minute>\d\d)?)?"
+    r" ?(?P<zone>z|utc|gmt|(?P<zone_hour>[+-]\d\d):?(?P<zone_minute>\d\d)?)?"
     r")?"
 )
 
@@ -76,8 +81,22 @@ _SPELLINGS = (
 DATE_PATTERNS = [re.compile(OPTIONAL_WEEKDAY + spelling) for spelling in _SPELLINGS]
 
 
-def parse_dates(texts: Iterable[str], patterns: Sequence[re.Pattern[str]], error_at: ErrorAt) -> Floats:
-    """Return each date in seconds, read by the first of the patterns that matches it.
+class Dates(NamedTuple):
+    """Parsed dates.
+
+    Attributes:
+        seconds: the seconds since 1970, in UTC if the dates name their zone.
+        zones: the seconds by which each date's zone is ahead of UTC, or None if no date names its zone.
+        unit: "month" or "quarter" if the dates name no days, and otherwise None.
+    """
+
+    seconds: Floats
+    zones: Floats | None = None
+    unit: str | None = None
+
+
+def read_dates(texts: Iterable[str], patterns: Sequence[re.Pattern[str]], error_at: ErrorAt) -> Dates:
+    """Return the dates, each read by the first of the patterns that matches it.
 
     It raises an error for a text that matches none, for a date that does not exist, and if it is unclear whether
     the day or the month comes first.
@@ -87,7 +106,7 @@ def parse_dates(texts: Iterable[str], patterns: Sequence[re.Pattern[str]], error
     for index, text in enumerate(texts):
         fields = _match_fields(text, patterns)
         if fields is None:
-            advice = "Write all as numbers, or as 1983-05 or 1983-05-31"
+            advice = f"Write all as numbers, or as 1983-05 or 1983-05-31, {FORMAT_ADVICE}"
             raise error_at(index, f"cannot read the time {text[:40]!r}. {advice}")
         matched_texts.append(text)
         dates.append(fields)
@@ -99,7 +118,39 @@ def parse_dates(texts: Iterable[str], patterns: Sequence[re.Pattern[str]], error
             seconds[index] = _to_seconds(fields)
         except ValueError:
             raise error_at(index, f"there is no date {matched_texts[index]!r}") from None
-    return seconds
+
+    names = {name for fields in dates for name in fields}
+    zones = np.array([60.0 * _zone_minutes(fields) for fields in dates]) if "zone" in names else None
+    if names & {"day", "hour", "week"}:
+        return Dates(seconds, zones)
+    return Dates(seconds, zones, "quarter" if "quarter" in names else "month")
+
+
+def read_formatted_dates(texts: Sequence[str], date_format: str, error_at: ErrorAt) -> Dates:
+    """Return the dates by the user's format, which has the codes of `datetime.strptime`."""
+    seconds = np.empty(len(texts))
+    zones = np.empty(len(texts))
+    for index, text in enumerate(texts):
+        try:
+            if any(code in date_format for code in ("%Y", "%y", "%G", "%c", "%x")):
+                moment = dt.datetime.strptime(text.strip(), date_format)
+            else:
+                moment = dt.datetime.strptime(f"{text.strip()} {_BASE_YEAR}", f"{date_format} %Y")
+        except (ValueError, re.error):
+            raise error_at(
+                index, f"the time {text[:40]!r} does not fit date_format={date_format!r}"
+            ) from None
+        seconds[index] = (moment if moment.tzinfo else moment.replace(tzinfo=dt.UTC)).timestamp()
+        zones[index] = (moment.utcoffset() or dt.timedelta()).total_seconds()
+    return Dates(seconds, zones if "%z" in date_format else None)
+
+
+def full_year(digits: str) -> int:
+    """Return the year that two or four digits stand for."""
+    year = int(digits)
+    if len(digits) > 2:
+        return year
+    return year + (2000 if year <= _LAST_YEAR_IN_2000S else 1900)
 
 
 def _match_fields(text: str, patterns: Sequence[re.Pattern[str]]) -> Fields | None:
@@ -130,14 +181,14 @@ def _assign_day_and_month(texts: list[str], dates: list[Fields], error_at: Error
     for index, (first, second) in number_pairs.items():
         if is_day_first is None and first != second:
             fault = f"the date {texts[index]!r} is ambiguous: its day and month could be either way round"
-            raise error_at(index, f"{fault}. {DATE_ADVICE}")
+            raise error_at(index, f"{fault}. {DATE_ADVICE}, {FORMAT_ADVICE}")
         day, month = (first, second) if is_day_first else (second, first)
         dates[index].update(day=str(day), month=str(month))
 
 
 def _to_seconds(fields: Fields) -> float:
-    """Return the seconds since the start of the base year, in UTC. Raise a ValueError if there is no such date."""
-    days = (_calendar_day(fields) - dt.date(_BASE_YEAR, 1, 1)).days + int(fields.get("days", 0))
+    """Return the seconds since 1970, in UTC. Raise a ValueError if there is no such date."""
+    days = (_calendar_day(fields) - dt.date(1970, 1, 1)).days + int(fields.get("days", 0))
 
     hour = int(fields.get("hour", 0))
     if "am_or_pm" in fields:
@@ -145,20 +196,20 @@ def _to_seconds(fields: Fields) -> float:
         if fields["am_or_pm"] == "pm":
             hour += 12
 
-    # The sign of the zone applies to its minutes too: -03:30 is 210 minutes behind UTC.
+    minutes = _MINUTES_PER_DAY * days + 60 * hour + int(fields.get("minute", 0)) - _zone_minutes(fields)
+    return 60 * minutes + float(fields.get("second", 0))
+
+
+def _zone_minutes(fields: Fields) -> int:
+    """Return the minutes by which the date's zone is ahead of UTC. The sign of -03:30 applies to its minutes too."""
     zone_hour = fields.get("zone_hour", "+0")
     zone_sign = zone_hour[0]
-    zone_minutes = 60 * int(zone_hour) + int(zone_sign + fields.get("zone_minute", "0"))
-
-    minutes = _MINUTES_PER_DAY * days + 60 * hour + int(fields.get("minute", 0)) - zone_minutes
-    return 60 * minutes + float(fields.get("second", 0))
+    return 60 * int(zone_hour) + int(zone_sign + fields.get("zone_minute", "0"))
 
 
 def _calendar_day(fields: Fields) -> dt.date:
     """Return the day that the fields name. A week, a month or a quarter counts as its first day."""
-    year = int(fields.get("year", _BASE_YEAR))
-    if len(fields.get("year", "")) == 2:
-        year += 2000 if year <= _LAST_YEAR_IN_2000S else 1900
+    year = full_year(fields.get("year", str(_BASE_YEAR)))
     if "week" in fields:
         return dt.date.fromisocalendar(year, int(fields["week"]), 1)
 
@@ -172,7 +223,7 @@ def _calendar_day(fields: Fields) -> dt.date:
 
 
 def _month_number(abbreviation: str) -> int:
-    for number, name in enumerate(_MONTH_NAMES.split(), start=1):
+    for number, name in enumerate(MONTH_NAMES, start=1):
         if name.startswith(abbreviation):
             return number
     raise ValueError(f"there is no month {abbreviation!r}")

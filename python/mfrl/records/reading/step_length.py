@@ -1,19 +1,28 @@
-"""Infers the length of one time step from the times in a log, and so which rows follow each other.
+"""Infers the length of one time step from the times in a log, if the user has not stated it.
 
 A *wait* is the time between two consecutive rows of one agent. The step is the shortest wait, give or take a
-tolerance. A wait of one step is a transition. A longer one is a *gap*, across which nothing is inferred.
-For example, an agent with rows on the days 0, 7, 14 and 28 has a step of 7 days, two transitions and one gap. A wait
-of under three steps that is no multiple of the step is *irregular*. It is left out like a gap, with a warning.
+tolerance. For example, an agent with rows on the days 0, 7, 14 and 28 has a step of 7 days, two waits of one step and
+one of two. A wait of under three steps that is no multiple of the step is *irregular*. Dates with such waits may still
+be regular in the calendar, as fiscal months and a daily round at varying hours are, so that is tried next.
 
-Times are floats here: the user's own numbers, or seconds if they were dates.
+Where the number of steps in a wait is in doubt, it is not counted, and the user is told which `step=` would settle it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from mfrl.records.reading.dates import DATE_ADVICE
+from mfrl.records.reading.options import StatedStep
 from mfrl.records.reading.origin import Origin
-from mfrl.records.reading.times import LONGEST_SINGLE_STEP
-from mfrl.support.checks import Floats, Ints
+from mfrl.records.reading.stated_steps import (
+    MOST_STEPS_IN_A_WAIT,
+    NEARLY_A_STEP,
+    StepCounts,
+    count_stated_steps,
+)
+from mfrl.records.reading.times import LONGEST_SINGLE_STEP, SECONDS_PER_DAY, Times
+from mfrl.support.checks import Bools, Floats, Ints
 from mfrl.support.notes import warn
 
 # A wait may be off by this share of its length. Months differ in length, clocks change, and decimals are rounded.
@@ -23,79 +32,127 @@ _TOLERANCE = 0.15
 # while waits of 28 to 31, as for months that are counted in days, are all one step.
 _SHORTEST_INEXACT_STEP = 20
 
-# A wait of this many steps or more is a gap, whether or not it is a multiple of the step.
-_LONG_GAP = 3
+_LONG_WAIT = 3  # A wait of this many steps or more is rounded, whether or not it is a multiple of the step.
+_RARE_SHARE = (
+    0.1  # If a smaller share of the waits is one step, the shortest may be a slip, and the user is warned.
+)
+_REGULAR_SHARE = 0.7  # A unit of the calendar is the step if this share of the waits is one such unit.
 
-# Times that are this share of a step apart belong to different steps. February is a month, but six days are no week.
-_NEARLY_A_STEP = 0.88
+# The mean length of each unit of the calendar, in seconds.
+_UNIT_SECONDS = {
+    "year": 365.25 * SECONDS_PER_DAY,
+    "quarter": 91.3 * SECONDS_PER_DAY,
+    "month": 30.44 * SECONDS_PER_DAY,
+    "week": 7 * SECONDS_PER_DAY,
+    "day": SECONDS_PER_DAY,
+    "hour": 3600,
+    "minute": 60,
+    "second": 1,
+}
 
-# A longer gap counts as this many steps, so that the numbers of the steps fit in 64 bits.
-_MOST_STEPS_IN_A_GAP = 2**31
+
+class Waits(NamedTuple):
+    """The waits of a log, whose rows are sorted by agent and time.
+
+    Attributes:
+        rows: the row before each wait. The row after it is the next one.
+        earlier, later: the indices of those two rows' times among the log's sorted distinct times.
+        origin: where the rows came from, for messages.
+    """
+
+    rows: Ints
+    earlier: Ints
+    later: Ints
+    origin: Origin
+
+    def describe(self, index: int) -> str:
+        row = self.rows[index]
+        return f"from {self.origin.name(row)} to {self.origin.name(row + 1)}"
 
 
-def find_step(
-    distinct_times: Floats, time_ranks: Ints, trajectories: Ints, origin: Origin, are_numbers: bool
-) -> tuple[float, Ints]:
-    """Return the length of a step, and the rows whose next row is the same agent one step later.
+def count_inferred_steps(times: Times, waits: Waits) -> StepCounts:
+    """Infer the step from the sorted distinct `times`, and count the steps of the times and of the waits.
 
     It raises an error if the times have no regular step, and warns if the step that it found is in doubt.
-
-    Args:
-        distinct_times: all times in the log, sorted.
-        time_ranks: each row's index in `distinct_times`. The rows are sorted by trajectory and then by time.
-        trajectories: for each row, a number that identifies its agent and episode.
-        origin: where the rows came from, for messages.
-        are_numbers: whether the user wrote the times as numbers, and not as dates.
     """
-    times = distinct_times[time_ranks]
-    wait_rows = np.flatnonzero(trajectories[1:] == trajectories[:-1])  # The row before each wait.
-    if not len(wait_rows):
-        raise ValueError("the log has no agent with two rows, so it shows no move")
-    waits = times[wait_rows + 1] - times[wait_rows]
-    shortest = waits.min()
-    shortest_row = wait_rows[waits.argmin()]
-    if shortest == 0:
-        raise _duplicate_row_error(shortest_row, origin)
+    if not len(waits.rows):
+        return count_stated_steps(times, StatedStep(1, "rank"), waits.earlier, waits.later)
+    lengths = times.values[waits.later] - times.values[waits.earlier]
+    shortest = lengths.min()
+    evidence = f"the shortest wait between an agent's rows is {waits.describe(int(lengths.argmin()))}"
+    is_exact = shortest < _SHORTEST_INEXACT_STEP and (lengths == np.rint(lengths)).all()
+    # Unless it is exact, the step is the median of the waits that are not much longer than the shortest.
+    step = float(shortest if is_exact else np.median(lengths[lengths < LONGEST_SINGLE_STEP * shortest]))
+    tolerance = 0.0 if is_exact else _TOLERANCE
 
-    is_exact = shortest < _SHORTEST_INEXACT_STEP and (waits == np.rint(waits)).all()
-    if is_exact:
-        step = float(shortest)
-        tolerance = 0.0
-    else:
-        # The step is the median of the waits that are not much longer than the shortest.
-        step = float(np.median(waits[waits < LONGEST_SINGLE_STEP * shortest]))
-        tolerance = _TOLERANCE
+    whole_steps = np.rint(lengths / step)
+    deviations = np.abs(lengths / step - whole_steps)
+    is_one_step = (whole_steps == 1) & (deviations <= tolerance)
+    is_irregular = (deviations > tolerance * whole_steps) & (lengths < _LONG_WAIT * step)
 
-    waits_in_steps = waits / step
-    whole_steps = np.rint(waits_in_steps)
-    is_one_step = np.abs(waits_in_steps - 1) <= tolerance
-    is_no_multiple = np.abs(waits_in_steps - whole_steps) > tolerance * whole_steps
-    is_irregular = is_no_multiple & (waits_in_steps < _LONG_GAP)
-
-    evidence = (
-        f"the shortest wait between an agent's rows is from {origin.name(shortest_row)} to "
-        f"{origin.name(shortest_row + 1)}"
-    )
+    if is_irregular.any() and (counts := _count_by_the_calendar(times, waits, lengths)) is not None:
+        return _without_doubtful_waits(counts, times, waits)
     # The times are refused if there is at least one irregular wait for every two waits of one step.
     if is_irregular.sum() >= is_one_step.sum() / 2:
-        fault = (
-            f"the times have no regular step: {evidence}, and the wait before this row is no multiple of that"
+        raise waits.origin.error(
+            waits.rows[is_irregular.argmax()] + 1,
+            f"the times have no regular step: {evidence}, and the wait before this row is no multiple of that. "
+            'Give read_log the length of a step, as in step=0.25 or step="month", or step="rank" if each time is one '
+            'step. If there are rows only where something changed, add rows="changes"',
         )
-        row = wait_rows[is_irregular.argmax()] + 1
-        raise origin.error(row, f"{fault}. Round the times, as to days or months")
-    if is_one_step.mean() < 0.5 or is_irregular.any():
+
+    mean_step = float(
+        lengths[is_one_step].mean()
+    )  # For long waits, a month has 30.4 days and not the median's 31.
+    n_steps = np.rint(lengths / mean_step).clip(1, MOST_STEPS_IN_A_WAIT).astype(np.int64)
+    counts = StepCounts(
+        steps=_number_steps(times.values, mean_step),
+        positions=times.values / mean_step,
+        waits=np.where(is_irregular, 0, n_steps),
+        step=_in_words(mean_step, times),
+    )
+    has_times_in_between = is_exact and step > 1 and ((times.values - times.values[0]) % step).any()
+    if is_irregular.any():
+        doubt = (
+            f"Some are no multiple of the step, as the one {waits.describe(int(is_irregular.argmax()))}. The step is "
+            f"taken to be {counts.step}, since {evidence}. To round them, give read_log its length as step="
+        )
+        counts = counts._replace(doubt=doubt)
+    elif has_times_in_between or is_one_step.mean() < _RARE_SHARE:
+        objection = "other agents have times in between" if has_times_in_between else "most waits are longer"
         warn(
-            f"only {is_one_step.sum():,} of {len(waits):,} waits in the log are one step, and the others are left "
-            f"out as gaps. Check the times: {evidence}, and that is taken for the step"
+            f"the log's step is taken to be {counts.step}, though {objection}: {evidence}. Give read_log its length "
+            "as step="
         )
-    elif is_exact and step > 1 and ((times - times[0]) % step).any():
-        warn(f"the log's step is taken to be {step:g}, though other agents have times in between: {evidence}")
-    elif are_numbers:
-        _warn_of_shared_gaps(wait_rows[~is_one_step], times, time_ranks, origin)
-    return step, wait_rows[is_one_step]
+    return _without_doubtful_waits(counts, times, waits)
 
 
-def number_steps(distinct_times: Floats, step: float) -> Ints:
+def _count_by_the_calendar(times: Times, waits: Waits, lengths: Floats) -> StepCounts | None:
+    """Return the counts for the unit of the calendar in which the dates are regular, or None if there is none."""
+    if not times.are_dates:
+        return None
+    for unit, seconds in _UNIT_SECONDS.items():
+        if abs(np.median(lengths) / seconds - 1) > _TOLERANCE:
+            continue
+        counts = count_stated_steps(times, StatedStep(1, unit), waits.earlier, waits.later)
+        has_one_row_per_period = (counts.steps[waits.later] > counts.steps[waits.earlier]).all()
+        if has_one_row_per_period and np.mean(counts.waits == 1) >= _REGULAR_SHARE:
+            return counts
+    return None
+
+
+def _in_words(step: float, times: Times) -> str:
+    if not times.are_dates:
+        return str(StatedStep(float(f"{step:.4g}"), times.unit))
+    # Take the longest unit of which the step is about a multiple.
+    for unit, seconds in _UNIT_SECONDS.items():
+        multiple = round(step / seconds)
+        if multiple and abs(step / seconds / multiple - 1) < 0.03:
+            return str(StatedStep(multiple, unit))
+    return str(StatedStep(step, "second"))
+
+
+def _number_steps(distinct_times: Floats, step: float) -> Ints:
     """Return, for each of the sorted times, the number of steps since the first.
 
     Times that are less than about a step apart get the same number, since agents may be seen at different times
@@ -103,34 +160,57 @@ def number_steps(distinct_times: Floats, step: float) -> Ints:
     """
     n_times = len(distinct_times)
     numbers = np.empty(n_times, np.int64)
-    first_of_next_step = distinct_times.searchsorted(distinct_times + _NEARLY_A_STEP * step).tolist()
+    first_of_next_step = distinct_times.searchsorted(distinct_times + NEARLY_A_STEP * step)
     start = 0
     number = 0
     while start < n_times:
-        end = max(first_of_next_step[start], start + 1)
+        end = max(int(first_of_next_step[start]), start + 1)
         numbers[start:end] = number
         if end < n_times:
             steps_between = round((distinct_times[end] - distinct_times[start]) / step)
-            number += max(1, min(steps_between, _MOST_STEPS_IN_A_GAP))
+            number += max(1, min(steps_between, MOST_STEPS_IN_A_WAIT))
         start = end
     return numbers
 
 
-def _duplicate_row_error(row: int, origin: Origin) -> ValueError:
-    """Return the error for a row and the next one, which have the same agent and time."""
-    earlier, later = sorted((row, row + 1), key=lambda index: origin.lines[index])
-    advice = "If the log holds several runs, give it a column episode"
-    return origin.error(later, f"this agent is there twice at one time; see {origin.name(earlier)}. {advice}")
-
-
-def _warn_of_shared_gaps(gap_rows: Ints, times: Floats, time_ranks: Ints, origin: Origin) -> None:
-    """Warn of gaps in which no agent at all has a row. They may be dates that roll over, as from 202052 to 202101."""
-    # If the two ends of a gap are neighbours among the distinct times, the log has no time between them.
-    shared_gap_rows = gap_rows[time_ranks[gap_rows + 1] - time_ranks[gap_rows] == 1]
-    if len(shared_gap_rows) > 1:
-        row = shared_gap_rows[0]
-        warn(
-            f"no agent has a time between {times[row]:.15g} and {times[row + 1]:.15g}, in {origin.name(row + 1)}, "
-            f"and {len(shared_gap_rows):,} such waits are left out as gaps. That is wrong if the numbers stand for "
-            f"dates or a clock. {DATE_ADVICE}"
+def _without_doubtful_waits(counts: StepCounts, times: Times, waits: Waits) -> StepCounts:
+    """Leave uncounted the longer waits that may well be one step: over a weekend, or as from 202052 to 202101."""
+    if times.are_dates:
+        is_doubtful = _spans_empty_weekend(times, waits) & (counts.step == "1 day")
+        doubt = (
+            "The log has no row on a weekend, so the transitions from Fridays are lost. Give read_log "
+            'step="business day" if Monday is one step after Friday, or else step="day"'
         )
+    else:
+        is_doubtful = _may_roll_over(times, waits)
+        first = is_doubtful.argmax()
+        doubt = (
+            f"The numbers may stand for dates or a clock, as no agent has a time between "
+            f"{times.values[waits.earlier[first]]:.15g} and {times.values[waits.later[first]]:.15g}. {DATE_ADVICE}; or "
+            'give read_log step="rank" if each time is one step, or step=1 if they are plain numbers'
+        )
+    is_doubtful &= counts.waits > 1
+    if not is_doubtful.any():
+        return counts
+    doubts = ". ".join(filter(None, [counts.doubt, doubt]))
+    return counts._replace(waits=np.where(is_doubtful, 0, counts.waits), doubt=doubts)
+
+
+def _spans_empty_weekend(times: Times, waits: Waits) -> Bools:
+    """Return which waits span a weekend, if the log has no row on any weekend."""
+    dates = (times.local_values // SECONDS_PER_DAY).astype("datetime64[D]")
+    if not np.is_busday(dates).all():
+        return np.zeros(len(waits.rows), bool)
+    weekends_so_far = np.busday_count(dates.min(), dates, weekmask="Sun")
+    return np.asarray(weekends_so_far[waits.later] > weekends_so_far[waits.earlier])
+
+
+def _may_roll_over(times: Times, waits: Waits) -> Bools:
+    """Return which waits span a stretch without any row, after which the last two digits begin again at 00 or 01."""
+    values = times.values
+    digits = np.rint(100 * values) if (values % 1).any() else values
+    spacings = np.diff(digits, prepend=digits[0])
+    begins_again = (digits % 100 <= 1) & (digits >= 100) & (spacings > 1) & (times.unit is None)
+    begins_again &= np.roll(spacings, 1) == 1  # Up to there, the numbers went up one by one.
+    roll_overs_so_far = np.cumsum(begins_again)
+    return np.asarray(roll_overs_so_far[waits.later] > roll_overs_so_far[waits.earlier])

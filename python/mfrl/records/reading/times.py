@@ -1,6 +1,6 @@
 """Reads the time column of a log, which may hold numbers or dates, and refuses times that are ambiguous.
 
-Numbers stay as they are, and dates become seconds. Only the order of the times and their distances matter later.
+Numbers stay as they are, labels of periods such as FY2015 are counted, and dates become seconds since 1970.
 
 Some texts can be read in two ways. "Jan 05" is read as January 2005, but may mean the fifth of January. And 05012024 is
 read as a number, but may be a date. The wrong reading would pair up the wrong rows as transitions, without any error.
@@ -11,24 +11,34 @@ if a rival fits all of them, has other steps, and is more regular. For some riva
 
 import datetime as dt
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfrl.records.reading.dates import (
     DATE_ADVICE,
     DATE_PATTERNS,
+    FORMAT_ADVICE,
     MONTH_NAME,
     OPTIONAL_CLOCK,
     OPTIONAL_WEEKDAY,
-    ErrorAt,
-    parse_dates,
+    Dates,
+    read_dates,
+    read_formatted_dates,
 )
-from mfrl.support.checks import Floats
+from mfrl.records.reading.numbers import ErrorAt, numbers_by_decimal_mark, plain_numbers
+from mfrl.records.reading.options import LogOptions
+from mfrl.records.reading.periods import count_periods
+from mfrl.support.checks import Floats, Ints
 from mfrl.support.spellings import folded, readings
+
+SECONDS_PER_DAY = 86_400
+
+# With more distinct times than this, numbers cannot be dates in disguise, and each is not examined by itself.
+_MOST_DISTINCT_DATES = 50_000
+_ISO_DATE_AND_CLOCK = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?")
 
 # The time between two rows can be a single step if it is less than this multiple of the shortest such time.
 LONGEST_SINGLE_STEP = 1.4
@@ -59,19 +69,66 @@ _FIELD_PATTERNS = {
 IndexPairs = set[tuple[int, int]]
 
 
-def read_times(values: Sequence[Any], error_at: ErrorAt) -> tuple[Floats, bool]:
-    """Return the times as floats, and whether they were numbers and not dates.
+class Times(NamedTuple):
+    """The times of a log, as floats.
+
+    Attributes:
+        values: the user's own numbers, counts of periods, or for dates the seconds since 1970.
+        are_dates: whether they are dates.
+        unit: what a step of 1 means, such as "week". It is None for plain numbers, and for dates with a clock.
+        zones: the seconds by which each date's zone is ahead of UTC, or None if the dates name no zone.
+    """
+
+    values: Floats
+    are_dates: bool
+    unit: str | None = None
+    zones: Floats | None = None
+
+    @property
+    def local_values(self) -> Floats:
+        """The seconds since 1970 on the clock of each date's own zone."""
+        return self.values if self.zones is None else self.values + self.zones
+
+    @property
+    def has_clock_without_zone(self) -> bool:
+        return self.are_dates and self.unit is None and self.zones is None
+
+    def distinct(self) -> tuple["Times", Ints]:
+        """Return the sorted distinct times, and the index of each of these times among them."""
+        if (self.values[1:] > self.values[:-1]).all():
+            return self, np.arange(len(self.values))
+        values, ranks = np.unique(self.values, return_inverse=True)
+        zones = None
+        if self.zones is not None:
+            zones = np.empty(len(values))
+            zones[ranks] = self.zones
+        return self._replace(values=values, zones=zones), ranks
+
+
+def read_times(values: Any, options: LogOptions, error_at: ErrorAt) -> Times:
+    """Return the times as floats.
 
     Args:
-        values: the distinct values of the time column.
+        values: the distinct values of the time column, as a list or an array.
+        options: the user's `step` and `date_format` settle some doubts.
         error_at: gives the error to raise, from a value's index and what is wrong with it.
     """
-    if all(isinstance(value, np.datetime64 | np.timedelta64 | dt.timedelta) for value in values):
-        dtype = "datetime64[us]" if isinstance(values[0], np.datetime64) else "timedelta64[us]"
-        microseconds = np.array(values, dtype).astype(np.int64)
-        return np.asarray(microseconds / 1e6), False
+    is_array = isinstance(values, np.ndarray)
+    kinds = {type(values[0])} if is_array else set(map(type, values))
+    if all(issubclass(kind, np.datetime64 | np.timedelta64 | dt.timedelta) for kind in kinds):
+        return _times_of_dates(_read_numpy_dates(values))
+    if len(values) > _MOST_DISTINCT_DATES and (times := _read_many_times(values)) is not None:
+        return times
+    if options.date_format is not None and not all(issubclass(kind, dt.date) for kind in kinds):
+        # A date that became a number has lost its leading zero.
+        width = len(dt.date(2024, 11, 11).strftime(options.date_format))
+        texts = [value if isinstance(value, str) else str(value).removesuffix(".0") for value in values]
+        texts = [text.zfill(width) if text.isdigit() else text for text in texts]
+        return _times_of_dates(read_formatted_dates(texts, options.date_format, error_at))
 
     texts = [folded(str(value)) for value in values]  # In lower case, and without stray spaces.
+    if (periods := count_periods(texts, options.step, error_at)) is not None:
+        return Times(periods[0], are_dates=False, unit=periods[1])
     numeric_date_patterns = [_COMPACT_DATE]
     if isinstance(values[0], str):  # As a float, 05.2010 would have lost its last digit.
         numeric_date_patterns.append(_DOTTED_MONTH)
@@ -79,52 +136,71 @@ def read_times(values: Sequence[Any], error_at: ErrorAt) -> tuple[Floats, bool]:
         if all(map(pattern.fullmatch, texts)):
             # A number such as 20240231 matches the pattern but is no date. The times are then read as numbers below.
             with suppress(ValueError):
-                return parse_dates(texts, [pattern], error_at), False
+                return _times_of_dates(read_dates(texts, [pattern], error_at))
 
-    # `readings` gives a text's value under each decimal mark that fits it, and is empty if the text is no number. The
-    # majority decides between numbers and dates, so that an error names the odd one out.
-    numbers_by_mark = [readings(text) for text in texts]
-    n_numbers = sum(map(bool, numbers_by_mark))
-    are_numbers = n_numbers > len(texts) / 2
-    if are_numbers:
-        times = _parse_numbers(texts, numbers_by_mark, error_at)
-        _refuse_ambiguous_numbers(texts, times, error_at)
-    else:
-        times = parse_dates(texts, DATE_PATTERNS, error_at)
-        _refuse_ambiguous_dates(texts, times, error_at)
-    return times, are_numbers
+    # `readings` is empty if a text is no number. The majority decides between numbers and dates, so that an error names
+    # the odd one out.
+    if sum(bool(readings(text)) for text in texts) <= len(texts) / 2:
+        dates = read_dates(texts, DATE_PATTERNS, error_at)
+        _refuse_ambiguous_dates(texts, dates.seconds, error_at)
+        return _times_of_dates(dates)
+    is_stated_as_number = options.step is not None and options.step.unit is None
+    has_numbers = all(issubclass(kind, int | float | np.number) for kind in kinds)
+    numbers = np.array(values, float) if has_numbers else _parse_numbers(texts, options, error_at)
+    if not np.isfinite(numbers).all():
+        raise error_at(int(np.isfinite(numbers).argmin()), "the time is too large")
+    if not is_stated_as_number:
+        _refuse_ambiguous_numbers(texts, numbers, error_at)
+    return Times(numbers, are_dates=False)
 
 
-def _parse_numbers(texts: list[str], numbers_by_mark: list[dict[str, Decimal]], error_at: ErrorAt) -> Floats:
-    """Return the texts as numbers, under a decimal mark that fits all of them.
-
-    `numbers_by_mark` has each text's value under each decimal mark that fits it: "1,000" is 1000 under the point, and
-    1 under the comma.
-    """
-    marks = {".", ","}
-    for index, by_mark in enumerate(numbers_by_mark):
-        marks &= by_mark.keys()
-        if not marks:
-            raise error_at(index, f"the time {texts[index][:40]!r} is not a number like the others")
-
-    # Where both marks fit, "1,000" is a thousand if other times are in the hundreds, and otherwise it is one.
-    has_hundreds = any(text.isdigit() and len(text) > 2 for text in texts)
-    choose = max if has_hundreds else min
-    times = np.array(
-        [float(choose((by_mark[mark] for mark in marks), key=abs)) for by_mark in numbers_by_mark]
-    )
-
-    is_finite = np.isfinite(times)
-    if not is_finite.all():
-        raise error_at(int(is_finite.argmin()), "the time is too large")
+def _times_of_dates(dates: Dates) -> Times:
+    times = Times(dates.seconds, are_dates=True, unit=dates.unit, zones=dates.zones)
+    if dates.unit is None and not (times.local_values % SECONDS_PER_DAY).any():
+        return times._replace(unit="day")
     return times
+
+
+def _read_numpy_dates(values: Any) -> Dates:
+    is_date = isinstance(values[0], np.datetime64)
+    microseconds = np.array(values, "datetime64[us]" if is_date else "timedelta64[us]").astype(np.int64)
+    unit = {"M": "month", "Y": "year"}.get(np.datetime_data(values[0].dtype)[0]) if is_date else None
+    return Dates(microseconds / 1e6, unit=unit)
+
+
+def _read_many_times(values: Any) -> Times | None:
+    """Return the times if they are plain numbers or plain dates with a clock, which is quick. Otherwise return None."""
+    if isinstance(values, np.ndarray):
+        return Times(values.astype(float), are_dates=False) if np.isfinite(values).all() else None
+    texts = list(map(str, values))
+    if (numbers := plain_numbers(texts)) is not None:
+        return Times(numbers, are_dates=False)
+    if all(map(_ISO_DATE_AND_CLOCK.fullmatch, texts)):
+        with suppress(ValueError):
+            return _times_of_dates(_read_numpy_dates(np.array(texts, "datetime64[us]")))
+    return None
+
+
+def _parse_numbers(texts: list[str], options: LogOptions, error_at: ErrorAt) -> Floats:
+    """Return the texts as numbers, under a decimal mark that fits all of them."""
+    candidates = list(numbers_by_decimal_mark(texts, "time", error_at).values())
+    # Where both marks fit, "1,000" is a thousand if other times are in the hundreds, and otherwise it is one. It is
+    # also a thousand if all times would fall into a single step otherwise, as the years "2,015" and "2,016" would.
+    small, large = min(candidates, key=_largest), max(candidates, key=_largest)
+    has_hundreds = any(text.isdigit() and len(text) > 2 for text in texts)
+    is_within_a_step = options.step is not None and np.ptp(small) < options.step.length / 2
+    return large if has_hundreds or is_within_a_step else small
+
+
+def _largest(numbers: Floats) -> float:
+    return float(np.abs(numbers).max())
 
 
 def _refuse_ambiguous_numbers(texts: list[str], times: Floats, error_at: ErrorAt) -> None:
     """Raise an error if the numbers are more regular as dates, and have a step that those dates do not have.
 
     Numbers that merely miss some steps of the dates pass here, and the missed steps become gaps that all agents share.
-    `find_step` in `step_length.py` warns of those later.
+    `step_length.py` leaves those uncounted, and the user is warned.
     """
     steps = _pairs_one_step_apart(times)
     for rival in _RIVALS_OF_NUMBERS:
@@ -159,17 +235,17 @@ def _ambiguity_error(texts: list[str], disputed: IndexPairs, rival: str, error_a
     return error_at(
         earlier,
         f"the time {texts[earlier]!r} is ambiguous: whether {texts[later]!r} is one step later "
-        f"depends on whether they are dates of the form {rival}. {DATE_ADVICE}",
+        f"depends on whether they are dates of the form {rival}. {DATE_ADVICE}, {FORMAT_ADVICE}",
     )
 
 
 def _steps_under_rival(texts: Iterable[str], pattern: str) -> IndexPairs | None:
     """Return the pairs of texts that are one step apart as dates of this pattern, or None if one is no such date."""
     try:
-        times = parse_dates(texts, [re.compile(pattern)], lambda index, fault: ValueError(fault))
+        dates = read_dates(texts, [re.compile(pattern)], lambda index, fault: ValueError(fault))
     except ValueError:
         return None
-    return _pairs_one_step_apart(times)
+    return _pairs_one_step_apart(dates.seconds)
 
 
 def _pairs_one_step_apart(times: Floats) -> IndexPairs:

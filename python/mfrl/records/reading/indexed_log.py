@@ -1,4 +1,4 @@
-"""A user's log after it has been read: a table of integer indices, with a row for each agent and time.
+"""A user's log in the terms of a model: a table of integer indices, with a row for each agent and time.
 
 A *trajectory* is the rows of one agent in one episode. The rows are sorted by trajectory and then by time, so a
 transition is a pair of adjacent rows. A *moment* is one time step of one episode, and the rows at a moment make up
@@ -12,6 +12,7 @@ Array axes: N rows, M moments, S states, A actions.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,19 +25,34 @@ from mfrl.support.memory import require_memory
 _BYTES_PER_LAW_ENTRY = 32  # Enough for four arrays of 8-byte numbers while `laws` runs.
 
 
+class ListColumn(NamedTuple):
+    """The title of the log's column for the state or for one axis, and the edges between its bins if it has any."""
+
+    title: str
+    inner_edges: tuple[float, ...] | None
+
+
 @dataclass(frozen=True)
-class Log(TransitionData):
-    """The rows of a log, as `read_log` returns them.
+class IndexedLog(TransitionData):
+    """The rows of a log, as `index_log` returns them.
 
     Attributes:
         shape: (S, A).
         origin: where each row is in the user's file or frame.
         trajectories, moments, states, actions: [N], those of each row. The action is -1 where the log has none.
-        transition_rows: the rows that begin a transition. For each such row i, row i + 1 is the same agent one step
-            later.
+        transition_rows: the rows that begin a transition. For each such row i, row i + 1 is the same agent when it
+            was next seen.
         episodes, steps, regimes: [M], each moment's episode, its number of steps since that began, and the state of
             the Markov common noise.
         allowed: [S, A], the actions that the model allows, or True for all.
+        waits: [N], the number of steps from each row to the next. It is None if every transition takes one step.
+        idle: the action in the steps without a row, or None if it is not known.
+        exact_states: the absorbing states whose rows have the true time of entry.
+        final_states: all the states that the user's options show to be absorbing.
+        seen_changes: the result of `changes_of_state`, or None if there are no more than the transitions.
+        list_columns: where the state was read from, under the key "state" or by axis. `mfrl assign` reads a list of
+            agents in the same way.
+        state_of_empty_cell: the state of an agent whose last cell in a wide table is empty, if there is one.
     """
 
     shape: tuple[int, int]
@@ -50,16 +66,31 @@ class Log(TransitionData):
     steps: Ints
     regimes: Ints
     allowed: Bools | bool = True
+    waits: Ints | None = None
+    idle: int | None = None
+    exact_states: tuple[int, ...] = ()
+    final_states: tuple[int, ...] = ()
+    seen_changes: tuple[Ints, Ints] | None = None
+    list_columns: dict[str, ListColumn] | None = None
+    state_of_empty_cell: int | None = None
+
+    @cached_property
+    def entry_of_transition(self) -> Ints:
+        """For each of the `transition_rows`, the index of its entry in `transition_counts`."""
+        rows = self.transition_rows
+        keys = [self.moments[rows], self.states[rows], self.actions[rows], self.states[rows + 1]]
+        if self.waits is not None:
+            keys.append(numbered(self.waits[rows])[0])
+        return numbered(*keys)[
+            0
+        ]  # `numbered` is a GROUP BY, and its first result is each transition's group.
 
     @cached_property
     def transition_counts(self) -> TransitionCounts:
-        """The number of transitions for each distinct (moment, state, action, target)."""
-        rows = self.transition_rows
-        # `numbered` is a GROUP BY. It returns each transition's group, and the first transition of each group.
-        entry_of_transition, first_transitions = numbered(
-            self.moments[rows], self.states[rows], self.actions[rows], self.states[rows + 1]
-        )
-        example_rows = rows[first_transitions]
+        """The number of transitions for each distinct (moment, state, action, target, length)."""
+        entry_of_transition = self.entry_of_transition
+        example_rows = np.full(entry_of_transition.max() + 1, len(self.states))
+        np.minimum.at(example_rows, entry_of_transition, self.transition_rows)
         return TransitionCounts(
             moments=self.moments[example_rows],
             states=self.states[example_rows],
@@ -67,6 +98,7 @@ class Log(TransitionData):
             targets=self.states[example_rows + 1],
             counts=np.bincount(entry_of_transition),
             example_rows=example_rows,
+            lengths=None if self.waits is None else self.waits[example_rows],
         )
 
     def laws(self, joint: bool) -> Floats:
@@ -74,6 +106,7 @@ class Log(TransitionData):
 
         Agents without an action are taken to act like the others in their state at that moment. If there are none,
         they act like the agents in that state at all moments, and failing that uniformly among the allowed actions.
+        An agent whose record ends in one of the `final_states` stays part of the law.
         """
         n_moments = len(self.steps)
         n_states, n_actions = self.shape
@@ -84,6 +117,8 @@ class Log(TransitionData):
 
         state_keys = self.moments * n_states + self.states
         state_counts = np.bincount(state_keys, minlength=n_moments * n_states).reshape(n_moments, n_states)
+        if self.final_states:
+            state_counts += self._counts_after_last_rows()
         state_laws: Floats = state_counts / state_counts.sum(axis=1, keepdims=True)
         if not joint:
             return state_laws
@@ -95,6 +130,23 @@ class Log(TransitionData):
             action_counts = np.where(has_actions, action_counts, fallback)
         share_per_count = state_laws / action_counts.sum(axis=2)
         return np.asarray(action_counts * share_per_count[:, :, None])
+
+    def _counts_after_last_rows(self) -> Ints:
+        """Return how many agents are in each of the `final_states` at each moment after their last row, [M, S]."""
+        last_rows = self.last_rows()
+        last_rows = last_rows[np.isin(self.states[last_rows], self.final_states)]
+        moments, states = self.moments[last_rows], self.states[last_rows]
+        next_episodes = self.episodes.searchsorted(self.episodes[moments], "right")  # Their first moments.
+        changes = np.zeros((len(self.steps) + 1, self.shape[0]), np.int64)
+        np.add.at(changes, (moments + 1, states), 1)
+        np.add.at(changes, (next_episodes, states), -1)
+        return changes.cumsum(axis=0)[:-1]
+
+    def changes_of_state(self) -> tuple[Ints, Ints]:
+        return super().changes_of_state() if self.seen_changes is None else self.seen_changes
+
+    def stated_absorbing(self) -> tuple[int, ...]:
+        return self.final_states
 
     def visits(self) -> Ints:
         """Return the number of rows in each state, [S], including those that begin no transition."""
@@ -129,7 +181,7 @@ class Log(TransitionData):
         steps_left = final_steps[self.episodes] - self.steps
         return np.asarray(steps_left[self.moments[self.last_rows()]])
 
-    def halves(self, rng: np.random.Generator) -> tuple["Log", "Log"]:
+    def halves(self, rng: np.random.Generator) -> tuple["IndexedLog", "IndexedLog"]:
         """Split the trajectories at random into two halves, and return a log with the transitions of each.
 
         `cross_validate` fits a model to each. Both logs keep all rows, and differ only in `transition_rows`, because

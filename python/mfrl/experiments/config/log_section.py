@@ -1,0 +1,58 @@
+"""Reads the log that the [log] table of a config describes, and builds the model from it.
+
+    [log]
+    file = "visits.csv"            # Relative to the model's file.
+    columns = { agent = "patient" }
+    step = 0.25                    # Every other key is an option of `mfrl.read_log`.
+
+If the model's function has a parameter `log`, it gets the log there, and calls `fit` or `calibrate` itself. Otherwise
+it must return a model without a transition, which is then fitted to the log.
+"""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mfrl.experiments.config.model_file import ModelFile
+from mfrl.experiments.config.schema import LogSection
+from mfrl.experiments.config.source import ConfigSource
+from mfrl.problems.statement.finite import FiniteModel
+from mfrl.records.fit import fit
+from mfrl.records.log import Log, read_log
+
+
+def read_configured_log(source: ConfigSource, section: LogSection, file: ModelFile | None) -> Log:
+    """Return the log. `file` is the model's, or None for a ready-made model."""
+    if file is None:
+        raise source.error(
+            ("log",), 'a log needs a model of your own, as in model.name = "my_model.py:build"'
+        )
+    folder = file.path.parent
+    name = Path(section.file)
+    if not (folder / name).is_file() or name.is_absolute() or ".." in name.parts:
+        raise source.error(
+            ("log", "file"), f"{section.file!r} must be the relative path of a file in {folder}"
+        )
+    return read_log(folder / name, **section.model_dump(exclude_none=True, exclude={"file"}))
+
+
+def with_log(source: ConfigSource, build: partial[Any], log: Log) -> partial[Any]:
+    """Return the function that builds the model from the log."""
+    if "log" in build.keywords:
+        raise source.error(("model", "args", "log"), "the table [log] gives this argument already")
+    if "log" in inspect.signature(build).parameters:
+        return partial(build, log=log)
+    return partial(_fitted_model, source, build, log)
+
+
+def _fitted_model(source: ConfigSource, build: Callable[[], Any], log: Log) -> FiniteModel:
+    model = build()
+    if not isinstance(model, FiniteModel) or model.transition is not None:
+        raise source.error(
+            ("log",),
+            "the model does not use this log. Give its function a parameter log, or let it return a FiniteModel whose "
+            "transition is None",
+        )
+    return fit(model, log)

@@ -1,0 +1,81 @@
+"""The warnings of `fit` and `learn` about what a fit has had to assume.
+
+`log_warnings.py` has those about the log itself. An *absorbing set* is a set of states that the data's agents never
+leave, such as "dead".
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfrl.problems.spec import Spec
+from mfrl.problems.statement.finite import FiniteModel
+from mfrl.records.estimation.absorbing import AbsorbingSet
+from mfrl.records.estimation.overdispersion import Overdispersion
+from mfrl.records.fitted import Inference, spec_of
+from mfrl.records.log_warnings import list_names, warn_of_differing_agents
+from mfrl.support.notes import warn
+
+
+def warn_of_untried_actions(spec: Spec, inference: Inference) -> None:
+    untried = np.flatnonzero(spec.mask.any(axis=0) & ~inference.evidence_counts().any(axis=0))
+    if len(untried):
+        names = ", ".join(repr(spec.actions[action]) for action in untried)
+        warn(
+            f"the log has no move under {names}, so what follows is a guess from the other actions, and shows no "
+            "saving. Give fit what you assume as effects="
+        )
+
+
+def warn_of_untried_exits(
+    model: FiniteModel, inference: Inference, absorbing_sets: list[AbsorbingSet], ending_states: Sequence[int]
+) -> None:
+    """Warn of actions that might lead out of an absorbing set, for all that the data show.
+
+    A state that the user has declared to be absorbing needs no warning. Nor does one of the `ending_states`, from
+    which agents seem to vanish.
+    """
+    spec = spec_of(model)
+    advice = (
+        "If there is a way out, log it, or give it successors= that all lead out; if there is none, forbid the action "
+        "there with allowed="
+    )
+    was_taken = inference.evidence_counts() > 0
+    pairs = []
+    for absorbing in absorbing_sets:
+        is_untried = absorbing.untried_exits(was_taken, spec.mask, model.successors)
+        actions = [repr(spec.actions[action]) for action in np.flatnonzero(is_untried.any(axis=0))]
+        states = np.flatnonzero(absorbing.is_inside).tolist()
+        if len(states) > 1 and actions:
+            warn(
+                f"the log never tried {list_names(actions)} in the group of the states "
+                f"{list_names([repr(spec.states[state]) for state in states])}. Agents may move within that group, but "
+                f"none went from it to another state, so the fit takes that to hold under all actions. {advice}"
+            )
+        elif states[0] not in (*inference.data.stated_absorbing(), *ending_states):
+            pairs += [f"{action} in {spec.states[states[0]]!r}" for action in actions]
+    if pairs:
+        warn(
+            f"the log never tried {list_names(pairs)}. No agent got out of there under other actions, so the fit "
+            f"takes it to be absorbing under all. {advice}"
+        )
+
+
+def warn_of_variation(overdispersion: Overdispersion, *, coupled: bool, has_network: bool) -> None:
+    """Warn if agents differ, and if the probabilities vary over time in a way that no network has explained."""
+    warn_of_differing_agents(overdispersion)
+    is_due_to_agents = overdispersion.agent_ratio > 1 and overdispersion.is_trend
+    # The ratio is exactly 1 unless a test finds that the counts vary significantly more than sampling explains.
+    if overdispersion.ratio == 1 or has_network or is_due_to_agents:
+        return
+    if overdispersion.is_trend:
+        cause = (
+            "They follow a trend, so the latest rows may forecast better. The cause may be a lasting change"
+        )
+    else:
+        cause = "The cause may be the season or a common shock"
+    law = "which the law does not explain" if coupled else "or the law, for which there is coupled=True"
+    warn(
+        f"the chances of moves vary between times, with {overdispersion.ratio:.1f} times the variance that chance "
+        f"explains, and the fit has their average. {cause}, {law}"
+    )
