@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import mfrl
+from logged_models import visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -28,6 +29,40 @@ def test_a_long_log(benchmark, tmp_path, kind, rows):
     model = mfrl.FiniteModel(90, 2, None, 0, discount=0.9)
     fitted = benchmark.pedantic(mfrl.fit, (model, path if kind == "file" else log), rounds=2)
     assert fitted.counts.sum() == rows // 50 * 49
+
+
+def machines(wear):
+    """90 degrees of wear, which goes up by 0, 1 or 2 in a step, and a replacement."""
+    moves, states = np.zeros((90, 2, 90)), np.arange(90)
+    for jump, chance in enumerate([1 - wear, 0.8 * wear, 0.2 * wear]):
+        np.add.at(moves, (states, 0, np.minimum(states + jump, 89)), chance)
+        moves[:, 1, jump] = chance
+    return mfrl.FiniteModel(90, 2, moves, 0, discount=0.9)
+
+
+@pytest.mark.parametrize("waits", ["regular", "uneven", "fractional"])
+@pytest.mark.parametrize("method", ["fit", "calibrate"])
+@pytest.mark.parametrize("kind", ["file", "frame"])
+def test_uneven_waits(benchmark, tmp_path, kind, method, waits):
+    """Two million shuffled rows. Uneven waits take 1 to 9 steps, and fractional ones also have each its own time."""
+    rng, model = np.random.default_rng(0), machines(0.5)
+    longest, steps = (1, 50) if waits == "regular" else (9, 250)
+    rows = visits(model.transition, [[0.95, 0.05]] * 90, np.full(90, 1 / 90), 40_000, steps, rng, longest)
+    log = pd.DataFrame(rows).head(2_000_000).sample(frac=1, random_state=0)
+    if waits == "fractional":
+        log["time"] = (log["time"] + rng.uniform(-0.2, 0.2, len(log))).round(6)
+    if kind == "file":
+        log.to_csv(path := tmp_path / "log.csv", index=False)
+
+    def read_and_estimate():
+        read = mfrl.read_log(path if kind == "file" else log, step=1, idle=0)
+        if method == "fit":
+            return mfrl.fit(model, read)
+        return mfrl.calibrate(machines, read, {"wear": 0.3}, bounds={"wear": (0, 1)})
+
+    fitted = benchmark.pedantic(read_and_estimate, rounds=2)
+    assert fitted.counts.sum() == 1_960_000
+    assert fitted.step(np.eye(90)[20], [[1, 0]] * 90)[20] == pytest.approx(0.5, abs=0.02)
 
 
 @pytest.mark.parametrize("ordered", [True, False])

@@ -31,7 +31,7 @@ from numpy.typing import ArrayLike
 from mfrl.evaluation.estimate import Estimate
 from mfrl.policies.base import Policy
 from mfrl.records.fit_evaluator import N_MODEL_DRAWS, FitEvaluator, UncertainCost
-from mfrl.records.fitted import FittedModel, evidence_counts, log_of, refitted, spec_of
+from mfrl.records.fitted import FittedModel, evidence_counts, inference_of, log_of, refitted, spec_of
 from mfrl.records.log_warnings import list_names
 from mfrl.records.untried import cautious_model, names_of_pairs, penalised_model, untried_pairs
 from mfrl.solvers.solve import solve
@@ -199,7 +199,7 @@ def leads_with_caution(verdict: Validation, fitted: FittedModel) -> bool:
     """
     if verdict.cautious is None:
         return False
-    unseen_actions = np.compress(~evidence_counts(fitted).any(axis=0), fitted.actions).tolist()
+    unseen_actions = np.compress(inference_of(fitted).unseen_actions(), fitted.actions).tolist()
     if any(action in unseen_actions for _, action in verdict.untried):
         return True
     return abs(verdict.mean - verdict.cautious.mean) > _LARGE_DIFFERENCE * abs(verdict.cautious.mean)
@@ -272,10 +272,10 @@ def _guessed_share(folds: list[Fold], evaluator: FitEvaluator) -> float:
     A state and action that the test half saw n times count as a guess to the extent 1 / (1 + n). `flow_mean` averages
     that over the agents and steps under the policy, with the steps weighted as in the cost.
     """
-    shares = [
-        evaluator.flow_mean(test_model, policy, 1 / (1 + evidence_counts(test_model)))
-        for policy, test_model in folds
-    ]
+    shares = []
+    for policy, test_model in folds:
+        is_guessed = 1 / (1 + evidence_counts(test_model))
+        shares.append(evaluator.flow_mean(test_model, policy, is_guessed))
     share = float(np.mean(shares))
     if share > _LARGE_GUESSED_SHARE:
         warn(

@@ -18,7 +18,7 @@ from mfrl.support.notes import warn
 
 
 def warn_of_untried_actions(spec: Spec, inference: Inference) -> None:
-    untried = np.flatnonzero(spec.mask.any(axis=0) & ~inference.evidence_counts().any(axis=0))
+    untried = np.flatnonzero(spec.mask.any(axis=0) & inference.unseen_actions())
     if len(untried):
         names = ", ".join(repr(spec.actions[action]) for action in untried)
         warn(
@@ -32,8 +32,7 @@ def warn_of_untried_exits(
 ) -> None:
     """Warn of actions that might lead out of an absorbing set, for all that the data show.
 
-    A state that the user has declared to be absorbing needs no warning. Nor does one of the `ending_states`, from
-    which agents seem to vanish.
+    The `ending_states` are left out, since the user has been told that agents seem to vanish from those.
     """
     spec = spec_of(model)
     advice = (
@@ -52,7 +51,7 @@ def warn_of_untried_exits(
                 f"{list_names([repr(spec.states[state]) for state in states])}. Agents may move within that group, but "
                 f"none went from it to another state, so the fit takes that to hold under all actions. {advice}"
             )
-        elif states[0] not in (*inference.data.stated_absorbing(), *ending_states):
+        elif states[0] not in ending_states:
             pairs += [f"{action} in {spec.states[states[0]]!r}" for action in actions]
     if pairs:
         warn(

@@ -24,7 +24,7 @@ from mfrl.problems.statement.finite import FiniteModel
 from mfrl.records.effects import Effects
 from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.records.reading.transition_data import TransitionData
-from mfrl.support.checks import Floats, Ints, read_only
+from mfrl.support.checks import Bools, Floats, Ints, read_only
 from mfrl.support.seeds import Seed, as_generator
 
 _UNSEEN_STEPS_PER_TRANSITION = 10
@@ -50,7 +50,7 @@ class Inference(ABC):
         """Return how many observed transitions tell of each state and action, [S, A].
 
         A step that is only expected between two rows tells far less than an observed one. An action with an assumed
-        effect has the counts of the idle action.
+        effect has the counts of the idle action. A state that is known to be absorbing has infinite ones.
         """
         observed = self.data.pair_counts()
         counts = observed + np.floor(
@@ -58,7 +58,13 @@ class Inference(ABC):
         )
         if self.effects is not None:
             counts[:, list(self.effects.functions)] = counts[:, [self.effects.idle]]
+        counts[list(self.data.stated_absorbing())] = np.inf
         return np.asarray(counts)
+
+    def unseen_actions(self) -> Bools:
+        """Return which actions [A] the data show in no state, and have no assumed effect."""
+        counts = self.evidence_counts()
+        return np.asarray(~((counts > 0) & np.isfinite(counts)).any(axis=0))
 
     def absorbing_states(self) -> list[int]:
         """Return the states that are taken to be absorbing."""

@@ -19,7 +19,8 @@ from mfrl.support.notes import warn
 
 _SIGNIFICANCE_LEVEL = 1e-3  # Of each of the three tests for records that end early.
 _LEAST_RATE_RATIO = 1.25  # Records must also end so many times more often in one place than elsewhere.
-_USUAL_WAIT_QUANTILE = 0.95
+# Visits may be uneven, so a record has ended only once a wait as long as this quantile has passed.
+_LONGEST_WAIT_QUANTILE = 0.999
 
 _LEAST_CHANGES = 10  # It takes so many rows without a repeat to suspect a log of changes.
 _UNEVEN_SHARE = 0.1  # Waits count as uneven if this share of them is not one step.
@@ -158,17 +159,14 @@ def _warn_of_early_endings(reading: Reading, spec: Spec) -> list[int]:
     goes_on = np.zeros(len(spec.states), bool)
     goes_on[log.states[log.transition_rows]] = True
     goes_on[list(log.final_states)] = False
-    usual_wait = np.quantile(rows.waits[rows.waits > 0], _USUAL_WAIT_QUANTILE, method="lower")
-    is_at_risk = goes_on[rows.states] & (rows.steps_left >= usual_wait)
-    ends = rows.is_last[is_at_risk]
-    if not ends.any():
-        return []
-
+    longest_wait = np.quantile(rows.waits[rows.waits > 0], _LONGEST_WAIT_QUANTILE, method="higher")
+    is_at_risk = goes_on[rows.states] & (rows.steps_left >= longest_wait)
+    is_last = rows.is_last
     first_rows = log.first_rows()
-    ages = (np.arange(len(rows.steps)) - first_rows.repeat(np.diff(first_rows, append=len(rows.steps))))[
-        is_at_risk
-    ]
-    states, actions = rows.states[is_at_risk], rows.actions[is_at_risk]
+    ages = np.arange(len(is_last)) - first_rows.repeat(np.diff(first_rows, append=len(is_last)))
+    is_compared = is_at_risk & (np.bincount(ages[is_at_risk & is_last], minlength=ages.max() + 1) > 0)[ages]
+    ends, ages = is_last[is_compared], ages[is_compared]
+    states, actions = rows.states[is_compared], rows.actions[is_compared]
     findings = []
     if excess := find_excess(ends, states, ages, _SIGNIFICANCE_LEVEL):
         findings.append((excess, f"in {spec.states[excess.group]!r}", [excess.group]))

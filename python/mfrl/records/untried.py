@@ -26,7 +26,7 @@ from mfrl.problems.dynamics.interface import mean_field_of
 from mfrl.problems.dynamics.mdp import arguments_at_uniform_law
 from mfrl.problems.spec import Spec
 from mfrl.problems.statement.base import with_changes
-from mfrl.records.fitted import FittedModel, inference_of, spec_of, with_spec
+from mfrl.records.fitted import FittedModel, evidence_counts, spec_of, with_spec
 from mfrl.support.checks import Bools, Floats, read_only
 from mfrl.support.labels import by_names, pair_axes
 
@@ -38,12 +38,8 @@ def untried_pairs(fitted: FittedModel) -> Bools:
     spec = spec_of(fitted)
     if fitted.parameters:  # Only `calibrate` gives a model parameters.
         return np.zeros(spec.kernel_shape, bool)
-    inference = inference_of(fitted)
-    is_tried = spec.mask & (inference.evidence_counts() > 0)
-    is_untried = spec.mask & ~is_tried & is_tried.any(axis=1, keepdims=True)
-    # Nothing is assumed of a state that the user has declared to be absorbing.
-    is_untried[list(inference.data.stated_absorbing())] = False
-    return is_untried
+    is_tried = spec.mask & (evidence_counts(fitted) > 0)
+    return np.asarray(spec.mask & ~is_tried & is_tried.any(axis=1, keepdims=True))
 
 
 def cautious_model(model: FittedModel, is_untried: Bools) -> FittedModel:

@@ -32,6 +32,7 @@ __all__ = ["Column", "Layout", "Sheet"]
 
 # Lines are parsed in batches so small that they never trigger the garbage collector, whose work grows with the file.
 _LINES_PER_BATCH = 256
+_MANY_VALUES = 100_000
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # The first bytes of .xlsx and of .xls files.
 _LINE_ENDINGS = "\r\n\x1a"  # The last is DOS's end-of-file mark.
 _QUOTE_ADVICE = 'Remove it, or put the cell in quotes and write its own as ""'
@@ -52,21 +53,31 @@ class _RecordBatch(NamedTuple):
 
 
 class _ColumnBuilder:
-    """Builds a `Column` from the cells at one position of the rows, batch by batch."""
+    """Builds a `Column` from the cells at one position of the rows, batch by batch.
 
-    def __init__(self, position: int) -> None:
+    If it `may_repeat` values, it stops looking for equal ones once it has very many. That saves much time.
+    """
+
+    def __init__(self, position: int, *, may_repeat: bool) -> None:
         self._position = position
+        self._may_repeat = may_repeat
         # Looking up a new value gives it the next code: 0, 1, ...
         self._code_of_value: dict[str, int] = defaultdict(itertools.count().__next__)
         self._codes: list[int] = []
+        self._later_cells: list[str] = []
 
     def add(self, rows: list[list[str]]) -> None:
         code_of_value = self._code_of_value
         position = self._position
-        self._codes += [code_of_value[cells[position]] for cells in rows]
+        if self._may_repeat and len(code_of_value) > _MANY_VALUES:
+            self._later_cells += [cells[position] for cells in rows]
+        else:
+            self._codes += [code_of_value[cells[position]] for cells in rows]
 
     def column(self) -> Column:
-        return Column(list(self._code_of_value), np.array(self._codes, np.int64))
+        later_codes = len(self._code_of_value) + np.arange(len(self._later_cells))
+        codes = np.concatenate([np.array(self._codes, np.int64), later_codes])
+        return Column([*self._code_of_value, *self._later_cells], codes)
 
 
 class Sheet:
@@ -79,6 +90,8 @@ class Sheet:
         optional: the titles of further columns to read if they are there. None reads all whose title is unique.
         encoding: the file's encoding, or None to detect it.
         bare: whether a plain list of the first layout's names, one on each line, may do without a header.
+        continuous: the title of a column whose values may hardly ever repeat, as exact times do. Its `Column` may then
+            list a value more than once.
 
     Attributes:
         encoding: the encoding that was used.
@@ -97,6 +110,7 @@ class Sheet:
         optional: Sequence[str] | None = (),
         encoding: str | None = None,
         bare: bool = False,
+        continuous: str | None = None,
     ) -> None:
         self.path = path
         self.encoding, text = _read_text(path, encoding)
@@ -109,7 +123,7 @@ class Sheet:
             self._separate_joined_files()
         titles = self._titles_to_read(optional)
         self._warn_of_rows_above_header()
-        self._read_rows(titles)
+        self._read_rows(titles, continuous)
 
     def _error(self, line_index: int, fault: str) -> ValueError:
         return ValueError(f"{self.path}, line {line_index + 1}: {fault}")
@@ -150,11 +164,13 @@ class Sheet:
                     f"{self.path}, line {index + 1} looks like a row, but is above the header, and is left out"
                 )
 
-    def _read_rows(self, titles: list[str]) -> None:
+    def _read_rows(self, titles: list[str], continuous: str | None) -> None:
         """Set `columns` and `lines`. For `with_column`, also note each row's last line and its number of cells."""
         header = self._header
         header_cells = split_line("".join(self._text_lines[header.start : header.end]), header.separator)
-        builders = {title: _ColumnBuilder(header.column_of(title)) for title in titles}
+        builders = {
+            title: _ColumnBuilder(header.column_of(title), may_repeat=title == continuous) for title in titles
+        }
         first_lines, last_lines, cell_counts = np.empty((3, len(self._text_lines)), np.int64)
         n_rows = 0
         for batch in self._batches():

@@ -94,7 +94,6 @@ def _summarise_policy(
     steps that are spent in rare pairs, where the fitted transitions are least certain.
     """
     is_rare_pair = evidence_counts(fitted) < RARE_PAIR_THRESHOLD
-    is_rare_pair[list(inference_of(fitted).data.stated_absorbing())] = False
     entry: dict[str, Any] = {
         "solver": solver.label,
         **dict.fromkeys(("mean", "low", "high", "logged", "logged_stderr")),

@@ -50,11 +50,13 @@ class AbsorbingSet(NamedTuple):
         labels: [S], every state's label.
         undecided_label: the label of states that may belong to the set, and so may always lead into it. It is -1 if
             there are none.
+        is_stated: whether it is known from the user's options, and not only seen in the data.
     """
 
     labels: Ints
     label: int
     undecided_label: int = -1
+    is_stated: bool = False
 
     @property
     def is_inside(self) -> Bools:
@@ -73,7 +75,12 @@ class AbsorbingSet(NamedTuple):
 
     def may_enter(self, data: TransitionData) -> Bools:
         """Return which states and actions may lead into the set, [S, A]."""
-        label_leads_in = _labels_that_lead_in(*self.count_entries(data))
+        n_transitions, n_entries = self.count_entries(data)
+        label_leads_in = _labels_that_lead_in(n_transitions, n_entries)
+        if self.is_stated:
+            # The user says that agents enter the set, so it takes evidence to rule that out for a label.
+            expected_entries = n_transitions * n_entries.sum() / max(n_transitions.sum(), 1)
+            label_leads_in |= expected_entries <= _CONVINCING_EXPECTED_COUNT
         state_leads_in = self.is_inside | label_leads_in[self.labels] | (self.labels == self.undecided_label)
         return np.asarray(state_leads_in[:, None] & ~self._is_safe(data))
 
@@ -116,7 +123,7 @@ def find_absorbing_sets(data: TransitionData, spec: Spec) -> list[AbsorbingSet]:
     levels = axis_levels(spec)
     has_several_axes = len(levels) > 1
     states = np.arange(len(spec.states))
-    absorbing_sets = [AbsorbingSet(states, state) for state in data.stated_absorbing()]
+    absorbing_sets = [AbsorbingSet(states, state, is_stated=True) for state in data.stated_absorbing()]
 
     if has_several_axes:
         for labels in levels:

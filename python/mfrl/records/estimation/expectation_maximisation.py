@@ -31,9 +31,11 @@ from mfrl.problems.dynamics.transitions import Targets
 from mfrl.problems.spec import Spec
 from mfrl.records.estimation.absorbing import AbsorbingSet
 from mfrl.records.estimation.dirichlet_posterior import DirichletPosterior
+from mfrl.records.estimation.first_guesses import count_as_single_steps, first_guesses, has_few_single_steps
 from mfrl.records.estimation.long_waits import WaitLikelihood
 from mfrl.records.reading.forbidden import refuse_transitions
 from mfrl.records.reading.indexed_log import IndexedLog
+from mfrl.records.reading.numbering import numbered
 from mfrl.records.reading.transition_data import TransitionCounts, TransitionData
 from mfrl.support.checks import Bools, Floats
 from mfrl.support.notes import warn
@@ -41,8 +43,9 @@ from mfrl.support.notes import warn
 _MOST_CYCLES = 500  # A cycle is three steps of EM.
 _TRIAL_CYCLES = 3  # Each first guess gets this many, and the better one goes on.
 # A run ends when a cycle adds less than this to the log-likelihood, for each probability that the data bear on.
-# Sampling error alone moves the log-likelihood by about 1/2 for each.
-_CONVERGED_GAIN = 3e-5
+# Sampling error alone moves the log-likelihood by about 1/2 for each. The first run only has to choose the prior.
+_CONVERGED_GAIN = 1e-4
+_ROUGH_GAIN = 3e-3
 
 _FAINT_PRIOR = 1e-6  # In transitions. It keeps the first run's rows defined where there are no data.
 _SPREAD_OF_GUESS = (
@@ -51,6 +54,14 @@ _SPREAD_OF_GUESS = (
 _UNSEEN_TARGET_WEIGHT = 1e-3  # A state in which no agent was ever seen gets so much less of that.
 _NEGLIGIBLE_COUNT = 0.02  # A smaller expected count is dropped, so that the fitted matrix stays sparse.
 _LEAST_PROBABILITY = 1e-30
+
+# The fit is compared with the frequencies of the targets for each pair and length that has so many waits.
+_LEAST_COMPARED_WAITS = 30
+_LOSS_BY_CHANCE = 1.5  # For each target, this is three times what chance loses on average.
+_LARGE_MISFIT = 0.02
+_MANY_CHANGES = (
+    2.5  # With more changes of state in an average wait, many matrices may explain the waits alike.
+)
 
 
 class ExpectedTransitions(TransitionData):
@@ -92,6 +103,7 @@ class WaitEstimator:
     def __init__(self, log: IndexedLog) -> None:
         self._log = log
         self._likelihood = WaitLikelihood(log)
+        self._single_steps = count_as_single_steps(log, log.transition_counts.n_steps == 1)
 
     def expected_transitions(
         self, spec: Spec, successors: Targets | None, absorbing_sets: list[AbsorbingSet]
@@ -105,7 +117,7 @@ class WaitEstimator:
             _normalised(
                 _normalised(counts * is_permitted + _FAINT_PRIOR * uniform) + _SPREAD_OF_GUESS * uniform
             )
-            for counts in self._counts_for_first_guesses()
+            for counts in first_guesses(self._log, likelihood)
         ]
         is_impossible = likelihood.probabilities(guesses[0])[likelihood.wait_of_entry] == 0
         impossible_rows = self._log.transition_counts.example_rows[likelihood.entries[is_impossible]]
@@ -113,29 +125,28 @@ class WaitEstimator:
             self._log, spec, impossible_rows, "in the steps that passed, successors= or allowed= forbids"
         )
 
-        known = self._single_steps() + _FAINT_PRIOR * uniform
-        trials = [self._maximise(guess, likelihood.counts, known, _TRIAL_CYCLES)[0] for guess in guesses]
-        best = max(trials, key=lambda trial: trial.objective)
-        result, has_converged = self._maximise(best.matrix, likelihood.counts, known, _MOST_CYCLES)
-        if not has_converged:
-            warn(
-                "the estimate from the log's longer waits has not settled, since they say little about a single step. "
-                "Give read_log a longer step=, or give the model successors="
-            )
+        known = self._single_steps + _FAINT_PRIOR * uniform
+        if len(guesses) > 1:
+            trials = [
+                self._maximise(guess, likelihood.counts, known, _ROUGH_GAIN, _TRIAL_CYCLES)[0]
+                for guess in guesses
+            ]
+            guesses = [max(trials, key=lambda trial: trial.objective).matrix]
+        result, _ = self._maximise(guesses[0], likelihood.counts, known, _ROUGH_GAIN)
         return ExpectedTransitions(result.counts, self._log.shape)
 
     def posterior(self, first: DirichletPosterior) -> DirichletPosterior:
         """Do the second run. Return the posterior with its prior as it is, and with the expected counts under that."""
-        known = self._single_steps() + self._as_matrix(first, first.prior)
-        result, _ = self._maximise(
-            self._as_matrix(first, first.mean()), self._likelihood.counts, known, _MOST_CYCLES
-        )
+        known = self._single_steps + self._as_matrix(first, first.prior)
+        mean = self._as_matrix(first, first.mean())
+        result, has_converged = self._maximise(mean, self._likelihood.counts, known, _CONVERGED_GAIN)
+        self._warn_of_doubts(result, has_converged=has_converged)
         counts = result.counts[first.rows, first.targets] - first.prior
         return replace(first, counts=np.maximum(counts, 0))
 
     def draw(self, posterior: DirichletPosterior, rng: np.random.Generator, dispersion: float) -> Floats:
         """Return the probabilities of the posterior's entries in one random matrix, by the weighted bootstrap."""
-        of_single_steps = replace(posterior, counts=self._single_steps()[posterior.rows, posterior.targets])
+        of_single_steps = replace(posterior, counts=self._single_steps[posterior.rows, posterior.targets])
         # A row of Gamma draws is a Dirichlet draw times an independent Gamma draw of its total.
         totals = np.bincount(posterior.rows, of_single_steps.counts + posterior.prior)
         drawn_totals = rng.gamma(totals / dispersion) + _FAINT_PRIOR
@@ -143,8 +154,43 @@ class WaitEstimator:
         weights = rng.gamma(self._likelihood.counts / dispersion)
 
         mean = self._as_matrix(posterior, posterior.mean())
-        result, _ = self._maximise(mean, weights, self._as_matrix(posterior, known), _MOST_CYCLES)
+        result, _ = self._maximise(mean, weights, self._as_matrix(posterior, known), _CONVERGED_GAIN)
         return np.asarray(result.matrix[posterior.rows, posterior.targets])
+
+    def _warn_of_doubts(self, result: _Iterate, *, has_converged: bool) -> None:
+        n_states, n_actions = self._log.shape
+        n_stays = result.counts.reshape(n_states, n_actions, n_states).trace(axis1=0, axis2=2).sum()
+        changes_per_wait = (result.counts.sum() - n_stays) / len(self._log.transition_rows)
+        if not has_converged:
+            doubt = "the estimate from them has not settled"
+        elif not has_few_single_steps(self._log):
+            return
+        elif self._misfit(result.matrix) > _LARGE_MISFIT:
+            doubt = "the fit does not reproduce them"
+        elif changes_per_wait > _MANY_CHANGES:
+            doubt = f"an agent changes its state about {changes_per_wait:.0f} times between two rows"
+        else:
+            return
+        warn(
+            f"the log's longer waits say little about a single step, and {doubt}. So the fit may be far off. Give "
+            "read_log a longer step=, or give the model successors="
+        )
+
+    def _misfit(self, matrix: Floats) -> float:
+        """Return by how much the log-likelihood of a wait falls short of that under its observed frequency, on average.
+
+        What chance alone would lose is taken off. An exact state ends a wait early, so its frequency cannot be
+        compared.
+        """
+        likelihood = self._likelihood
+        groups, _ = numbered(likelihood.pairs, likelihood.lengths)
+        totals = np.bincount(groups, likelihood.counts)[groups]
+        is_compared = totals >= _LEAST_COMPARED_WAITS
+        if self._log.exact_states or not is_compared.any():
+            return 0.0
+        counts = likelihood.counts[is_compared]
+        expected = (totals * likelihood.probabilities(matrix))[is_compared] + _LEAST_PROBABILITY
+        return float((counts @ np.log(counts / expected) - _LOSS_BY_CHANCE * len(counts)) / counts.sum())
 
     def _as_matrix(self, posterior: DirichletPosterior, values: Floats) -> Floats:
         n_states, n_actions = self._log.shape
@@ -152,42 +198,13 @@ class WaitEstimator:
         matrix[posterior.rows, posterior.targets] = values
         return matrix
 
-    def _counts_weighted_by(self, weights: Floats | Bools) -> Floats:
-        """Return a matrix that counts each transition as one step, with a weight for each entry of the log's table."""
-        n_states, n_actions = self._log.shape
-        observed = self._log.transition_counts
-        entries = (observed.states * n_actions + observed.actions) * n_states + observed.targets
-        counts = np.bincount(entries, observed.counts * weights, n_states**2 * n_actions)
-        return counts.astype(float).reshape(-1, n_states)
-
-    def _single_steps(self) -> Floats:
-        return self._counts_weighted_by(self._log.transition_counts.n_steps == 1)
-
-    def _counts_for_first_guesses(self) -> list[Floats]:
-        """Return two matrices of counts to start from, since the likelihood can have several maxima.
-
-        In the first, an agent jumped straight to its target and otherwise stayed, as in a slow process. The second
-        takes the shortest waits of odd length for single steps, which suits agents who go back and forth.
-        """
-        n_states, n_actions = self._log.shape
-        observed = self._log.transition_counts
-        slow = self._counts_weighted_by(np.ones(len(observed.counts)))
-        unseen_steps = (observed.n_steps - 1) * observed.counts
-        takes_idle = observed.actions == self._log.idle
-        stays = np.bincount(np.where(takes_idle, observed.states, observed.targets), unseen_steps, n_states)
-        states = np.arange(n_states)
-        slow.reshape(n_states, n_actions, n_states)[states, self._log.idle, states] += stays
-
-        is_odd = observed.n_steps % 2 == 1
-        if not is_odd.any():
-            return [slow]
-        return [
-            slow,
-            self._counts_weighted_by(np.where(is_odd, 1.0, _SPREAD_OF_GUESS) / observed.n_steps**4.0),
-        ]
-
     def _maximise(
-        self, matrix: Floats, weights: Floats, known: Floats, most_cycles: int
+        self,
+        matrix: Floats,
+        weights: Floats,
+        known: Floats,
+        least_gain: float,
+        most_cycles: int = _MOST_CYCLES,
     ) -> tuple[_Iterate, bool]:
         """Run EM from a matrix, and return its last step and whether it has converged.
 
@@ -202,7 +219,7 @@ class WaitEstimator:
             return _Iterate(expected + known, log_likelihood + float(log_density))
 
         first = step(matrix)
-        tolerance = _CONVERGED_GAIN * max(int(np.count_nonzero(first.counts > 1)), 1)
+        tolerance = least_gain * max(int(np.count_nonzero(first.counts > 1)), 1)
         longest_stretch = 4.0
         for _ in range(most_cycles):
             second = step(first.matrix)

@@ -58,6 +58,9 @@ class Likelihood:
     """The likelihood of one log, for models that differ from `model` only in the values of their parameters."""
 
     def __init__(self, log: IndexedLog, model: ModelDynamics) -> None:
+        is_function = callable(model.functions.transition)
+        if log.waits is not None and not is_function:
+            log = log.without_times()  # Waits of many lengths at many times would make very many entries.
         self._log = log
         self._entries = log.transition_counts
         if model.functions.time_dependent:
@@ -65,7 +68,6 @@ class Likelihood:
         # The log's moments that have transitions, and each entry's index among those.
         self._moments, self._moment_of_entry = np.unique(self._entries.moments, return_inverse=True)
         # The transition is the user's function, or else a constant. `joint` says whether it takes nu in place of mu.
-        is_function = callable(model.functions.transition)
         self._laws = log.laws(model.functions.joint) if is_function else np.empty((len(log.steps), 0))
 
         self._waits = WaitLikelihood(log) if (self._entries.n_steps > 1).any() else None

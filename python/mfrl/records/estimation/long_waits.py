@@ -32,8 +32,8 @@ from mfrl.support.memory import require_memory
 _MOST_STATES = 1000
 _MOST_MATRIX_ENTRIES = 20_000_000
 
-_DENSE_FROM_ONE_IN = 40  # Dense products are quicker if one in this many possible waits occurs.
-_ENTRIES_PER_BLOCK = 2**21
+_DENSE_FROM_ONE_IN = 8  # Dense products are quicker if one in this many possible waits occurs.
+_ENTRIES_PER_BLOCK = 2**15  # So that the rows which are gathered stay in the processor's cache.
 _LEAST_PROBABILITY = 1e-200  # This keeps the logarithm of an impossible wait finite.
 
 

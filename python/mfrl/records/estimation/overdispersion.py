@@ -36,6 +36,10 @@ _SIGNIFICANCE_LEVEL = 1e-4  # Of each of the twelve tests on times.
 _AGENT_SIGNIFICANCE_LEVEL = 1e-3  # Of each of the three tests on agents.
 _LEAST_VARIANCE = 3  # A group whose count has less variance is too far from normal, and is left out.
 _N_PERIODS = 8  # Steps are also grouped into this many periods, which reveals a slow change among few agents.
+_ENOUGH_TRANSITIONS = (
+    300_000  # The tests on agents take at least so many transitions and agents, if there are.
+)
+_ENOUGH_AGENTS = 1000
 _TREND_SHARE = 0.68  # A line explains 3/4 of one lasting change halfway, and at most 0.61 of a whole cycle.
 
 
@@ -94,7 +98,8 @@ def measure_overdispersion(data: TransitionData) -> Overdispersion:
     agent_ratio = 1.0
     if isinstance(data, IndexedLog):
         groups = numbered(observed.moments, rows)[0] if time_tests else rows
-        agent_ratio = max(_test_agents(data, event, groups) for event in events)
+        sample = _sample_of_agents(data)
+        agent_ratio = max(_test_agents(*sample, event, groups) for event in events)
     ratio = max((test.ratio for test in time_tests), default=1.0)
     dispersion = max([agent_ratio, *(test.ratio for test in time_tests if test.is_by_moment)])
 
@@ -152,10 +157,12 @@ def _test_times(data: TransitionData, rows: Ints, events: list[_Event]) -> list[
         for (groups, examples), part, is_by_moment in groupings:
             group_variances = np.bincount(groups, variances).astype(float)
             is_usable = group_variances >= _LEAST_VARIANCE
+            if not is_usable.any():
+                continue
             group_variances = group_variances[is_usable]
             group_residuals = np.bincount(groups, residuals)[is_usable].astype(float)
             z_squared = group_residuals**2 / group_variances
-            if len(z_squared) and chdtrc(len(z_squared), z_squared.sum()) < _SIGNIFICANCE_LEVEL:
+            if chdtrc(len(z_squared), z_squared.sum()) < _SIGNIFICANCE_LEVEL:
                 excess = float(z_squared.sum() - len(z_squared))
                 group_steps = np.bincount(groups, variances * steps)[is_usable] / group_variances
                 by_lines = _explained_by_lines(
@@ -177,19 +184,32 @@ def _explained_by_lines(parts: Ints, steps: Floats, residuals: Floats, variances
     return float(np.sum(np.bincount(parts, residuals * offsets)[has_line] ** 2 / spreads[has_line] - 1))
 
 
-def _test_agents(log: IndexedLog, event: _Event, groups: Ints) -> float:
+def _sample_of_agents(log: IndexedLog) -> tuple[Ints, Ints]:
+    """Return the entry of each transition of the agents who are tested, and where each agent's begin among those.
+
+    In a very large log, agents at even intervals are enough.
+    """
+    firsts = np.flatnonzero(np.diff(log.trajectories[log.transition_rows], prepend=-1))
+    sizes = np.diff(firsts, append=len(log.transition_rows))
+    interval = min(len(log.transition_rows) // _ENOUGH_TRANSITIONS, len(firsts) // _ENOUGH_AGENTS)
+    is_tested = np.arange(len(firsts)) % max(interval, 1) == 0
+    tested_sizes = sizes[is_tested]
+    return log.entry_of_transition[is_tested.repeat(sizes)], tested_sizes.cumsum() - tested_sizes
+
+
+def _test_agents(entries: Ints, first_transitions: Ints, event: _Event, groups: Ints) -> float:
     """Return how many times more the agents' sums of residuals vary than sampling explains, or 1 if not significantly.
 
-    The residuals are taken against the event's frequency in each of the `groups` of entries.
+    The residuals are taken against the event's frequency in each of the `groups` of entries. The other two
+    arguments are the results of `_sample_of_agents`.
     """
     from scipy.special import chdtrc
 
     frequencies = event.frequencies(groups)
     is_trial = event.trials > 0
-    residuals = np.where(is_trial, event.happens - frequencies, 0)[log.entry_of_transition]
-    variances = np.where(is_trial, frequencies * (1 - frequencies), 0)[log.entry_of_transition]
+    residuals = np.where(is_trial, event.happens - frequencies, 0)[entries]
+    variances = np.where(is_trial, frequencies * (1 - frequencies), 0)[entries]
 
-    first_transitions = np.flatnonzero(np.diff(log.trajectories[log.transition_rows], prepend=-1))
     earlier = residuals.cumsum() - residuals
     earlier -= earlier[first_transitions].repeat(np.diff(first_transitions, append=len(earlier)))
 

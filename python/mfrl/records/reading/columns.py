@@ -14,7 +14,6 @@ import os
 import reprlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,13 +47,16 @@ class LoadedColumns(NamedTuple):
     all_titles: Sequence[str]
 
 
-def read_columns(log: Any, layouts: Sequence[Layout], optional: Sequence[str] | None) -> LoadedColumns:
+def read_columns(
+    log: Any, layouts: Sequence[Layout], optional: Sequence[str] | None, time_title: str | None = None
+) -> LoadedColumns:
     """Return the columns of the first layout that the log has, and those of the `optional` titles that it has.
 
-    With `optional=None`, all the columns that can be read are returned.
+    With `optional=None`, all the columns that can be read are returned. The column with the `time_title` may list a
+    value more than once.
     """
     if isinstance(log, str | os.PathLike):
-        sheet = Sheet(Path(log), layouts, TITLE_ADVICE, optional=optional)
+        sheet = Sheet(Path(log), layouts, TITLE_ADVICE, optional=optional, continuous=time_title)
         return LoadedColumns(sheet.columns, Origin(sheet.path, sheet.lines), sheet.titles)
 
     table = _as_table(log)
@@ -67,9 +69,11 @@ def read_columns(log: Any, layouts: Sequence[Layout], optional: Sequence[str] | 
 
     columns = {}
     for title, column_cells in _aligned(cells).items():
-        # A column that nobody has asked for may hold anything.
-        with suppress(*(() if title in needed else (ValueError, TypeError))):
+        try:
             columns[title] = _encode(_as_array(title, column_cells))
+        except (ValueError, TypeError):
+            if title in needed:  # A column that nobody has asked for may hold anything.
+                raise
     lengths = {title: len(column.codes) for title, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"the log's columns must be equally long, and have {lengths} rows")

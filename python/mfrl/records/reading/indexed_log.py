@@ -78,12 +78,12 @@ class IndexedLog(TransitionData):
     def entry_of_transition(self) -> Ints:
         """For each of the `transition_rows`, the index of its entry in `transition_counts`."""
         rows = self.transition_rows
-        keys = [self.moments[rows], self.states[rows], self.actions[rows], self.states[rows + 1]]
+        keys = [self.states[rows], self.actions[rows], self.states[rows + 1]]
+        # `numbered` is a GROUP BY, and its first result is each transition's group. It is quick if few keys are
+        # possible, so the many combinations with a length are first narrowed down to those that occur.
         if self.waits is not None:
-            keys.append(numbered(self.waits[rows])[0])
-        return numbered(*keys)[
-            0
-        ]  # `numbered` is a GROUP BY, and its first result is each transition's group.
+            keys = [numbered(*keys, self.waits[rows])[0]]
+        return numbered(self.moments[rows], *keys)[0]
 
     @cached_property
     def transition_counts(self) -> TransitionCounts:
@@ -180,6 +180,11 @@ class IndexedLog(TransitionData):
         np.maximum.at(final_steps, self.episodes, self.steps)
         steps_left = final_steps[self.episodes] - self.steps
         return np.asarray(steps_left[self.moments[self.last_rows()]])
+
+    def without_times(self) -> "IndexedLog":
+        """Return the log with all its rows at one moment. Its table of counts is far smaller."""
+        first = np.zeros(1, np.int64)
+        return replace(self, moments=np.zeros_like(self.moments), episodes=first, steps=first, regimes=first)
 
     def halves(self, rng: np.random.Generator) -> tuple["IndexedLog", "IndexedLog"]:
         """Split the trajectories at random into two halves, and return a log with the transitions of each.

@@ -38,6 +38,8 @@ _RARE_SHARE = (
 )
 _REGULAR_SHARE = 0.7  # A unit of the calendar is the step if this share of the waits is one such unit.
 
+_MINUTES_PER_HOUR = 60  # The last two digits of a date or a clock are always below this.
+
 # The mean length of each unit of the calendar, in seconds.
 _UNIT_SECONDS = {
     "year": 365.25 * SECONDS_PER_DAY,
@@ -209,8 +211,9 @@ def _may_roll_over(times: Times, waits: Waits) -> Bools:
     """Return which waits span a stretch without any row, after which the last two digits begin again at 00 or 01."""
     values = times.values
     digits = np.rint(100 * values) if (values % 1).any() else values
+    could_be_dates = times.unit is None and (digits % 100 < _MINUTES_PER_HOUR).all()
     spacings = np.diff(digits, prepend=digits[0])
-    begins_again = (digits % 100 <= 1) & (digits >= 100) & (spacings > 1) & (times.unit is None)
+    begins_again = could_be_dates & (digits % 100 <= 1) & (digits >= 100) & (spacings > 1)
     begins_again &= np.roll(spacings, 1) == 1  # Up to there, the numbers went up one by one.
     roll_overs_so_far = np.cumsum(begins_again)
     return np.asarray(roll_overs_so_far[waits.later] > roll_overs_so_far[waits.earlier])

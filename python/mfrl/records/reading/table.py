@@ -80,7 +80,7 @@ def load_table(source: Any, options: LogOptions, state_names: Names | None) -> L
         found = None
         if not options.named_axes:
             with suppress(MissingColumnError):
-                found = read_columns(source, layouts, list(optional.values()))
+                found = read_columns(source, layouts, list(optional.values()), titles["time"])
         by_title, origin, all_titles = found or read_columns(source, [layout("agent", "time")], None)
 
     others = {folded(title): column for title, column in by_title.items()}

@@ -68,9 +68,11 @@ class TransitionData(ABC):
     def pair_counts(self) -> NDArray[Any]:
         """Return the number of transitions from each state under each action, [S, A]."""
         observed = self.transition_counts
-        counts = np.zeros(self.shape, observed.counts.dtype)
-        np.add.at(counts, (observed.states, observed.actions), observed.counts)
-        return counts
+        n_states, n_actions = self.shape
+        counts = np.bincount(
+            observed.states * n_actions + observed.actions, observed.counts, n_states * n_actions
+        )
+        return counts.astype(observed.counts.dtype).reshape(self.shape)
 
     def visits(self) -> Ints:
         """Return how often an agent was seen in each state, [S].
