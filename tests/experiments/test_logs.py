@@ -9,6 +9,7 @@ import mfrl
 from commands import mfrl_command
 from mfrl.experiments.config.source import InputError
 from mfrl.experiments.logs.draft import draft
+from mfrl.experiments.logs.flags import LogFlags
 
 WEAR = np.stack([0.7 * np.eye(4) + 0.3 * np.eye(4)[[1, 2, 3, 3]], np.eye(4)[[0] * 4]], axis=1)
 COST = [[0, 1], [0.2, 1], [1, 1], [2, 1]]
@@ -84,7 +85,7 @@ def test_the_draft_guesses_no_column_where_there_is_a_choice(tmp_path):
         pd.DataFrame({"bus": [1] * 4 + [2] * 4, "state": 0, "action": 0} | columns).to_csv(
             tmp_path / "log.csv", index=False
         )
-        return draft(tmp_path / "log.csv", [], tmp_path)[1]
+        return draft(tmp_path / "log.csv", LogFlags(), tmp_path)[1]
 
     years = [2020, 2020, 2021, 2021] * 2
     with pytest.raises(InputError, match="two columns, 'month' and 'year'"):

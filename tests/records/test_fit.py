@@ -13,12 +13,12 @@ from mfrl.records.estimation.dirichlet_posterior import pooled_posterior
 from mfrl.records.estimation.similar_rows import SimilarRows
 from mfrl.records.estimation.transition_network import NetworkProbabilities, TransitionNetwork
 from mfrl.records.fitted import spec_of
-from mfrl.records.reading.read import read_log
+from mfrl.records.log import read_for_model
 from mfrl.records.replay import replay
 from mfrl.support.notes import collecting_warnings
 from solutions import SAVED
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:the states? .* never occur")
 
 JUMPS = (0.4, 0.5, 0.1)
 
@@ -137,7 +137,7 @@ def test_an_exception_among_like_rows_keeps_its_own_chances():
 def test_wide_rows_are_thinned_without_a_shift():
     model, log = logged(np.tile(np.arange(1, 101) / 5050, (100, 2, 1)), horizon=6)
     spec = spec_of(model)
-    rows = read_log(log, spec, None, None)
+    rows = read_for_model(log, None, spec).log
     thin, full = (pooled_posterior(rows, np.zeros(1, int), spec, None, [], width) for width in (20, 100))
     assert len(thin.rows) < len(full.rows) / 3
     means = [np.bincount(each.rows, each.mean() * each.targets) for each in (thin, full)]

@@ -7,10 +7,12 @@ import pytest
 import mfrl
 from logged_models import moves_of
 from mfrl.records.fitted import spec_of
-from mfrl.records.reading.read import read_log
+from mfrl.records.log import read_for_model
 from mfrl.support.notes import collecting_warnings, silencing_warnings
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:only .* waits .* missing at random", "ignore:.* never occur"
+)
 
 STATES, ACTIONS = ["new", "worn", "broken"], ["none", "repair"]
 # Agent a misses time 3, and b joins late. That leaves five moves.
@@ -205,7 +207,7 @@ def test_a_row_with_an_empty_cell_is_left_out_and_counted(tmp_path, column, empt
     ):
         with collecting_warnings(Warning) as notes:
             assert mfrl.fit(model(), log).counts.tolist() == [*COUNTS[:2], [0, column == 3]]
-        assert [note[:17] for note in notes] == ["left out 1 row(s)"]
+        assert [note[:17] for note in notes] == ["left out 1 row(s)", "only 5 of 6 waits"][: 1 if column == 3 else 2]
 
 
 def test_rows_with_empty_cells_still_show_the_step():
@@ -214,16 +216,15 @@ def test_rows_with_empty_cells_still_show_the_step():
     with pytest.raises(ValueError, match="shows no move.* row 1, which has no state"):
         mfrl.fit(model(), frame.assign(state=frame.state.where(frame.time % 2 == 0)))
     with silencing_warnings():
-        log = read_log(
-            frame.assign(action=frame.action.where(frame.time % 2 == 0)), spec_of(model()), None, None
-        )
+        halved = frame.assign(action=frame.action.where(frame.time % 2 == 0))
+        log = read_for_model(halved, None, spec_of(model())).log
     assert log.states[[log.transition_rows, log.transition_rows + 1]].tolist() == [[0, 2, 1], [1, 0, 2]]
 
 
 def test_agents_without_an_action_are_part_of_the_law():
     last = [("a", "new", "repair"), ("b", "new", ""), ("c", "worn", ""), ("d", "broken", "")]
     rows = [(agent, 0, "worn", "none") for agent in "abcd"] + [(agent, 1, *rest) for agent, *rest in last]
-    log = read_log(as_dict(rows), spec_of(model(allowed=[[1, 1], [1, 1], [0, 1]])), None, None)
+    log = read_for_model(as_dict(rows), None, spec_of(model(allowed=[[1, 1], [1, 1], [0, 1]]))).log
     assert log.laws(True)[1].tolist() == [[0, 0.5], [0.25, 0], [0, 0.25]]
 
 

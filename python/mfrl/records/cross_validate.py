@@ -31,7 +31,15 @@ from numpy.typing import ArrayLike
 from mfrl.evaluation.estimate import Estimate
 from mfrl.policies.base import Policy
 from mfrl.records.fit_evaluator import N_MODEL_DRAWS, FitEvaluator, UncertainCost
-from mfrl.records.fitted import FittedModel, evidence_counts, inference_of, log_of, refitted, spec_of
+from mfrl.records.fitted import (
+    FittedModel,
+    evidence_counts,
+    inference_of,
+    log_of,
+    refitted,
+    spec_of,
+    without_budgets,
+)
 from mfrl.records.log_warnings import list_names
 from mfrl.records.untried import cautious_model, names_of_pairs, penalised_model, untried_pairs
 from mfrl.solvers.solve import solve
@@ -152,7 +160,11 @@ def cross_validate(
             for model, solver_seed in zip(training_models, solver_seeds, strict=True)
         )
         folds = [(policies[0], models[1]), (policies[1], models[0])]
-        mean, low, high = _cost_with_interval(folds, evaluator, logged_within_budgets.cost)
+        # A policy is evaluated far more quickly under the very limits that it was made for.
+        under_own_limits = replace(
+            evaluator, spec=None if training_models is models else spec_of(training_models[0])
+        )
+        mean, low, high = _cost_with_interval(folds, under_own_limits, logged_within_budgets.cost)
         relied_on = [evaluator.relied_on(test_model, policy, is_untried) for policy, test_model in folds]
         untried = names_of_pairs(relied_on[0] | relied_on[1], spec_of(fitted))
         return Validation(
@@ -237,7 +249,7 @@ def _costs_of_logged_policy(
     fitted: FittedModel, evaluator: FitEvaluator
 ) -> tuple[UncertainCost, UncertainCost]:
     """Return the logged policy's cost as it was, and when it is cut back to the budgets. Warn if they differ."""
-    ignoring_budgets = replace(evaluator, keeps_budgets=False)
+    ignoring_budgets = replace(evaluator, spec=spec_of(without_budgets(fitted)))
     as_logged = ignoring_budgets.cost_with_uncertainty(fitted, fitted.logged_policy, draw_set=0)
     if spec_of(fitted).budgets is None:
         return as_logged, as_logged

@@ -19,8 +19,9 @@ from mfrl.evaluation.exact import exact_cost
 from mfrl.evaluation.simulate import simulate
 from mfrl.policies.actor import PolicyLike
 from mfrl.problems.dynamics.interface import dynamics_of
+from mfrl.problems.spec import Spec
 from mfrl.problems.statement.base import with_changes
-from mfrl.records.fitted import FittedModel, spec_of, without_budgets
+from mfrl.records.fitted import FittedModel, spec_of, with_spec
 from mfrl.support.checks import Bools, Floats
 from mfrl.support.notes import silencing_warnings
 from mfrl.support.seeds import stream
@@ -64,13 +65,13 @@ class FitEvaluator:
         starts: [starts, states], the initial laws. A cost is the mean over them.
         horizon: as in `evaluate`. None stands for the model's own, or for the whole future.
         key: the seed of all random streams.
-        keeps_budgets: whether a policy is cut back to the model's budgets when its cost is found.
+        spec: the limits under which a policy's cost is found, in place of the model's own; or None.
     """
 
     starts: Floats
     horizon: int | None
     key: int
-    keeps_budgets: bool = True
+    spec: Spec | None = None
 
     def cost_with_uncertainty(self, model: FittedModel, policy: PolicyLike, draw_set: int) -> UncertainCost:
         """Evaluate the policy on the model and on draws from it. Each `draw_set` gives independent draws."""
@@ -137,8 +138,8 @@ class FitEvaluator:
         self, model: FittedModel, policy: PolicyLike, episodes: int | None
     ) -> tuple[float, float]:
         """Return the mean cost over the starts, and its sampling error. `episodes=None` is `evaluate`'s default."""
-        if not self.keeps_budgets:
-            model = without_budgets(model)
+        if self.spec is not None:
+            model = with_spec(model, self.spec)
         if self.horizon is None and model.horizon is None:
             # If neither the model nor the policy depends on the law, a linear system gives the cost of the whole
             # future, far more quickly than a long simulation. The cost is then linear in the initial law, so the mean

@@ -56,7 +56,10 @@ def warn_of_differing_agents(overdispersion: Overdispersion) -> None:
         "what sets them apart into the state, as with axes="
     )
     if overdispersion.is_trend:
-        message += ". The chances also drift over time, which those differences alone can cause"
+        message += (
+            f". The chances also drift over time, with {overdispersion.ratio:,.1f} times the variance of chance, and "
+            "such differences can be a cause of that"
+        )
     warn(message)
 
 

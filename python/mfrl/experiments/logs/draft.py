@@ -65,7 +65,7 @@ def build(discount: float | str = 0.95, log: mfrl.Log | None = None) -> mfrl.Fit
     start = {state: count / sum(FIRST.values()) for state, count in FIRST.items()}  # Or take LAST, for today.
     model = mfrl.FiniteModel(STATES, ACTIONS, None, cost, discount=discount, budgets=budgets, starts=[start]$axes)
     if log is None:
-        log = mfrl.read_log($options)
+        log = mfrl.read_log$options
     return mfrl.fit(model, log, effects=effects, seed=0)
 ''')
 
@@ -138,7 +138,7 @@ def _draft_files(path: Path, arguments: dict[str, Any]) -> tuple[dict[str, bytes
         first=_counts_literal(log, log.first_rows(), spec.states),
         last=_counts_literal(log, log.last_rows(), spec.states),
         axes="" if spec.axes is None else f", axes={dict(spec.axes)!r}",
-        options=", ".join(["LOG", "columns=COLUMNS", *written]),
+        options=_python_literal("(", ["LOG", "columns=COLUMNS", *written], ")").replace("\n", "\n" + 8 * " "),
     )
     config_file = _CONFIG_FILE.substitute(log=json.dumps(path.name, ensure_ascii=False))
 
@@ -188,7 +188,7 @@ def _counts_literal(log: IndexedLog, rows: Ints, states: tuple[str, ...]) -> str
 
 
 def _python_literal(opening: str, items: list[str], closing: str) -> str:
-    """Return the source code of a list or a dictionary, on one line if it is short, or else wrapped and indented."""
+    """Return the source code of a list, a dictionary or a call's arguments, wrapped if it is long."""
     one_line = ", ".join(items)
     if len(one_line) < _ONE_LINE_LIMIT:
         return opening + one_line + closing

@@ -39,17 +39,27 @@ def assumption_remarks(summary: Mapping[str, Any]) -> list[str]:
         for action in data.get("assumed", ())
     ]
     policies = data.get("policies", ())
-    cautious_labels = {policy.get("cautious_of"): policy["solver"] for policy in policies}
+    replaced_labels = [policy.get("cautious_of") for policy in policies]
     for policy in policies:
         label = policy["solver"]
-        reliance = f"{label} relies on {describe_pairs(policy.get('untried', ()))}, which the log never shows"
-        if label in cautious_labels:
+        untried = describe_pairs(policy.get("untried", ()))
+        if policy.get("cautious_of") and untried:
             remarks.append(
-                f"Use {cautious_labels[label]}, which keeps to what the log has tried; mfrl assign takes it. "
-                f"{reliance}. So its cost is a guess, and it needs a trial on a few agents first."
+                f"Use {label}, which mfrl assign takes. It keeps to what the log has tried as far as the limits let "
+                f"it. They force it to rely on {untried}, which the log never shows, so its real cost may be higher."
             )
-        elif policy.get("untried"):
-            remarks.append(f"{reliance}. What follows there is borrowed from similar states.")
+        elif policy.get("cautious_of"):
+            remarks.append(f"Use {label}, which mfrl assign takes. It keeps to what the log has tried.")
+        elif label in replaced_labels:
+            remarks.append(
+                f"The policy {label} relies on {untried}, which the log never shows. So its cost is a guess, as are "
+                "the gaps and the constant controls below. Try it on a few agents before you trust it."
+            )
+        elif untried:
+            remarks.append(
+                f"The policy {label} relies on {untried}, which the log never shows. What follows there is borrowed "
+                "from similar states."
+            )
     return remarks
 
 

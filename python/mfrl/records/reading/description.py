@@ -82,7 +82,7 @@ def _what_is_used(reading: Reading) -> list[str]:
         idle = "idle" if options.idle is None else repr(options.idle)
         lines.append(f"It has no column of actions, so every step counts as {idle}.")
     for key, edges in options.bins.items():
-        ranges = ", ".join(f"{index} is {words}" for index, words in enumerate(describe_bins(edges)))
+        ranges = ", ".join(f"{words} is {str(index)!r}" for index, words in enumerate(describe_bins(edges)))
         lines.append(f"The {key} is binned: {ranges}.")
 
     n_unpaired = np.count_nonzero(~rows.is_added) - np.count_nonzero(~rows.is_added[ends])

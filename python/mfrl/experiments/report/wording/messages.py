@@ -121,10 +121,14 @@ def _exceeded_cap_warnings(summary: Summary) -> list[str]:
 
 
 def _worse_than_constant_warnings(summary: Summary) -> list[str]:
-    """Warn once for each solver that loses to a constant control. An equilibrium is exempt, as it seeks no optimum."""
-    equilibria = summary.get("selfish", ())
+    """Warn once for each solver that loses to a constant control.
+
+    An equilibrium is exempt, as it seeks no optimum. So is a cautious policy, which forgoes what its log has not tried.
+    """
+    policies = summary.get("data", {}).get("policies", ())
+    exempt = [*summary.get("selfish", ()), *(each["solver"] for each in policies if each.get("cautious_of"))]
     losing_rows = [
-        row for row in summary["results"] if _loses_to_constant(row) and row["solver"] not in equilibria
+        row for row in summary["results"] if _loses_to_constant(row) and row["solver"] not in exempt
     ]
     warnings = []
     for first_row, *_ in grouped(losing_rows, "solver"):
