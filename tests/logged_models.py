@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 
 import mfrl
 from mfrl.records.cross_validate import leads_with_caution
@@ -114,6 +115,24 @@ def visits(moves, habit, start, n_agents, horizon, rng, longest_waits=None):
         parts.append([seen, np.full(len(seen), time), states[seen], actions[seen]])
         states = sample(moves[states, actions])
     return dict(zip(("agent", "time", "state", "action"), np.concatenate(parts, axis=1), strict=True))
+
+
+MACHINES = np.stack(
+    [[[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]], [[1, 0, 0], [0.9, 0.1, 0], [0.7, 0, 0.3]]], axis=1
+)
+MACHINE_COSTS = np.add.outer([0, 0.3, 2], [0, 1.0])
+HABIT = [[0.9, 0.1], [0.7, 0.3], [0.5, 0.5]]
+
+
+def machine_model(moves=None, actions=2, **options):
+    options = {"cost": MACHINE_COSTS[:, :actions], "discount": 0.9, "starts": [1, 0, 0]} | options
+    return mfrl.FiniteModel(["good", "worn", "broken"], ["run", "repair"][:actions], moves, **options)
+
+
+def machine_log(moves=MACHINES, habit=HABIT, n_agents=500, horizon=24, seed=0, longest_waits=None):
+    """A frame of indices, sorted by agent and time."""
+    log = visits(moves, habit, [1, 0, 0], n_agents, horizon, np.random.default_rng(seed), longest_waits)
+    return pd.DataFrame(log).sort_values(["agent", "time"], ignore_index=True)
 
 
 def with_failure(moves, cost, start, rng):

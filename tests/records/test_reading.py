@@ -207,7 +207,9 @@ def test_a_row_with_an_empty_cell_is_left_out_and_counted(tmp_path, column, empt
     ):
         with collecting_warnings(Warning) as notes:
             assert mfrl.fit(model(), log).counts.tolist() == [*COUNTS[:2], [0, column == 3]]
-        assert [note[:17] for note in notes] == ["left out 1 row(s)", "only 5 of 6 waits"][: 1 if column == 3 else 2]
+        assert [note[:17] for note in notes] == ["left out 1 row(s)", "only 5 of 6 waits"][
+            : 1 if column == 3 else 2
+        ]
 
 
 def test_rows_with_empty_cells_still_show_the_step():

@@ -304,8 +304,12 @@ class Learner:
         """Return the policy from the exploring episodes and the fit to all episodes, and warn of their weak points."""
         if isinstance(self._world, UserWorld):
             episodes = [record.episode for record in self._records]
-            is_always_sorted = bool(self._world.is_always_sorted)
-            warn_of_reordered_agents(episodes, self._spec.kernel_shape, is_always_sorted=is_always_sorted)
+            warn_of_reordered_agents(
+                episodes,
+                self._spec.kernel_shape,
+                is_always_sorted=bool(self._world.is_always_sorted),
+                is_joint=self._model.interaction == "joint",
+            )
         n_fitted = min(n_exploring, len(self._records))  # The callback may have stopped the run early.
         solution = self._fit_and_solve(n_fitted, is_final=n_fitted == n_exploring).solution
         for note in solution.notes:

@@ -1,44 +1,84 @@
 """Notices a world that returns its agents in another order than the one in which it got their actions.
 
 `learn` takes the i-th state that `world.step` returns to be the next state of the agent who got the i-th action. If the
-world shuffles or sorts its agents, the counts of transitions are wrong, though every law is right. Both leave a trace:
+world changes that order, the counts of transitions are wrong, though every law is right. That leaves one of three
+traces:
 
-- After a shuffle, an agent's next state is independent of its state and its action, given the step. So the counts of
-  each pair and next state are compared with what shuffling each step would give, as by a χ² test.
-- After a sort, the next states are in order at every step, even among agents who had the same state and action.
+- After a sort, the next states are in order at every step, even among agents who had the same state.
+- After a shuffle, an agent's next state is independent of its state and its action, among the agents of one step.
+- If agents are grouped by their actions, the population's next law follows the actions, but among the agents of one
+  step and state, an agent's next state is independent of its own action.
 
-A *pair* is a state with an action.
+Independence is tested as by χ²: the count of each *pair*, which is a state with an action, and each next state is
+compared with what it would be if the next states were dealt out at random within each *stratum*, such as a step.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mfrl.learning.episodes import Episode
+from mfrl.support.checks import Ints
 from mfrl.support.notes import warn
 
 _LEAST_VARIANCE = 3  # A count with less variance is too far from normal, and is left out.
 _LEAST_TOTAL_VARIANCE = 100  # With less in all, even a strong dependence could stay hidden.
 _STANDARD_DEVIATIONS = 3
 _WEAK_DEPENDENCE = 0.1  # Counts that differ from those of a shuffle by a smaller share look like one.
+_CLEAR_MULTIPLE = 3  # An excess is clear if it is so many times what chance can explain.
 
-_LEAST_SPLIT_AGENTS = (
-    10  # A pair's agents who go to several states are in order by luck only if they are few.
-)
+# A state's agents who go to several states are in order by luck only if they are few.
+_LEAST_SPLIT_AGENTS = 10
 _LEAST_SORTED_SPLITS = 5
 
 
+class _Dependence(NamedTuple):
+    """How far the counts are from independence.
+
+    Attributes:
+        excess: χ² less its mean under independence.
+        allowance: the excess that chance can explain.
+        total_variance: the sum of the counts' variances. Counts that are off by the share c add c² times this.
+    """
+
+    excess: float
+    allowance: float
+    total_variance: float
+
+    def is_below(self, share: float) -> bool:
+        has_power = self.total_variance >= _LEAST_TOTAL_VARIANCE
+        return has_power and self.excess < self.allowance + share**2 * self.total_variance
+
+
 def warn_of_reordered_agents(
-    episodes: Sequence[Episode], shape: tuple[int, int], *, is_always_sorted: bool
+    episodes: Sequence[Episode], shape: tuple[int, int], *, is_always_sorted: bool, is_joint: bool
 ) -> None:
-    """Warn if the world seems to reorder its agents. `is_always_sorted` says that every step's states were in order."""
-    if (
-        is_always_sorted
-        and sum(_count_splits(episode, shape) for episode in episodes) >= _LEAST_SORTED_SPLITS
-    ):
+    """Warn if the world seems to reorder its agents.
+
+    `is_always_sorted` says that every step's states were in order. `is_joint` says that the model lets an agent's
+    action change the others' transitions.
+    """
+    table = np.concatenate([episode.table for episode in episodes], axis=1)
+    first_steps = np.cumsum([0, *(episode.n_steps for episode in episodes[:-1])])
+    steps = table[0] + first_steps.repeat([episode.table.shape[1] for episode in episodes])
+    states = table[1]
+    _, steps_and_states = np.unique(steps * shape[0] + states, return_inverse=True)
+    on_own_action = _measure_dependence(table, steps_and_states, shape)
+    on_all_actions = _measure_dependence(table, states, shape)
+    follows_only_the_others = (
+        on_own_action.is_below(0) and on_all_actions.excess > _CLEAR_MULTIPLE * on_all_actions.allowance
+    )
+
+    if is_always_sorted and _count_splits(table, steps_and_states) >= _LEAST_SORTED_SPLITS:
         evidence = "it returns their states sorted"
-    elif _look_shuffled(episodes, shape):
+    elif _measure_dependence(table, steps, shape).is_below(_WEAK_DEPENDENCE):
         evidence = "an agent's next state shows no relation to its own state and action"
+    elif follows_only_the_others and not is_joint:
+        evidence = (
+            "an agent's next state follows the population's actions but not its own, which is sound only under "
+            'interaction="joint"'
+        )
     else:
         return
     warn(
@@ -47,43 +87,39 @@ def warn_of_reordered_agents(
     )
 
 
-def _count_splits(episode: Episode, shape: tuple[int, int]) -> int:
-    """Return how often many agents of one state went to several next states in one step."""
-    steps, states, _, targets, counts = episode.table
-    _, groups = np.unique(steps * shape[0] + states, return_inverse=True)
+def _count_splits(table: Ints, groups: Ints) -> int:
+    """Return how many groups of the table's entries have many agents, who went to several next states."""
+    *_, targets, counts = table
     totals = np.bincount(groups, counts)
     mean_targets = np.bincount(groups, counts * targets) / totals
     is_split = np.bincount(groups, targets != mean_targets[groups]) > 0
     return int(np.count_nonzero(is_split & (totals >= _LEAST_SPLIT_AGENTS)))
 
 
-def _look_shuffled(episodes: Sequence[Episode], shape: tuple[int, int]) -> bool:
-    from scipy.sparse import csr_array
+def _measure_dependence(table: Ints, strata: Ints, shape: tuple[int, int]) -> _Dependence:
+    """Test whether next states depend on pairs. `table` is as in an `Episode`, with `strata` for its entries."""
+    from scipy.sparse import csr_array, diags_array
 
     n_states, n_actions = shape
-    observed = expected = variances = csr_array((n_states * n_actions, n_states))
-    for episode in episodes:
-        steps, states, actions, targets, counts = episode.table
-        pairs = states * n_actions + actions
-        n_agents = episode.n_agents
-        # These have the shares of the agents in each pair, and in each next state, with a row for each step.
-        before = csr_array((counts / n_agents, (steps, pairs)), shape=(episode.n_steps, n_states * n_actions))
-        after = csr_array((counts / n_agents, (steps, targets)), shape=(episode.n_steps, n_states))
-        observed = observed + csr_array((counts, (pairs, targets)), shape=observed.shape)
-        # After a shuffle, each count is hypergeometric.
-        expected = expected + n_agents * (before.T @ after)
-        spreads = (before - before * before).T @ (after - after * after)
-        variances = variances + n_agents**2 / max(n_agents - 1, 1) * spreads
+    _, states, actions, targets, counts = table
+    pairs = states * n_actions + actions
+    sizes = np.bincount(strata, counts)
+    shares = counts / sizes[strata]
+    # These have each stratum's shares of the agents in each pair, and in each next state.
+    before = csr_array((shares, (strata, pairs)), shape=(len(sizes), n_states * n_actions))
+    after = csr_array((shares, (strata, targets)), shape=(len(sizes), n_states))
+    observed = csr_array((counts, (pairs, targets)), shape=(n_states * n_actions, n_states))
+    # Under independence, each stratum's count is hypergeometric.
+    expected = before.T @ diags_array(sizes.astype(float)) @ after
+    scales = diags_array(sizes**2 / np.maximum(sizes - 1, 1))
+    variances = csr_array((before - before * before).T @ scales @ (after - after * after))
 
     cells = (variances >= _LEAST_VARIANCE).nonzero()
     if not len(cells[0]):
-        return False
+        return _Dependence(0, 0, 0)
     cell_variances = variances[cells]
-    excess = np.sum((observed - expected)[cells] ** 2 / cell_variances - 1)
+    excess = np.sum(csr_array(observed - expected)[cells] ** 2 / cell_variances - 1)
     allowance = _STANDARD_DEVIATIONS * np.sqrt(
         8 * len(cell_variances)
     )  # In a table of 2 × 2, four cells move as one.
-    total_variance = cell_variances.sum()
-    return bool(
-        total_variance >= _LEAST_TOTAL_VARIANCE and excess < allowance + _WEAK_DEPENDENCE**2 * total_variance
-    )
+    return _Dependence(float(excess), float(allowance), float(cell_variances.sum()))

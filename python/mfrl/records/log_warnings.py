@@ -9,18 +9,12 @@ A *wait* is the number of steps between two consecutive rows of an agent.
 import numpy as np
 
 from mfrl.problems.spec import Spec
+from mfrl.records.early_endings import warn_of_early_endings
 from mfrl.records.estimation.overdispersion import Overdispersion
-from mfrl.records.reading.cells import EMPTY
 from mfrl.records.reading.indexing import Reading
 from mfrl.records.reading.omissions import describe_dropped_waits, describe_incomplete_rows
 from mfrl.records.reading.ordering import NO_NEXT_ROW
-from mfrl.records.reading.rates import find_excess
 from mfrl.support.notes import warn
-
-_SIGNIFICANCE_LEVEL = 1e-3  # Of each of the three tests for records that end early.
-_LEAST_RATE_RATIO = 1.25  # Records must also end so many times more often in one place than elsewhere.
-# Visits may be uneven, so a record has ended only once a wait as long as this quantile has passed.
-_LONGEST_WAIT_QUANTILE = 0.999
 
 _LEAST_CHANGES = 10  # It takes so many rows without a repeat to suspect a log of changes.
 _UNEVEN_SHARE = 0.1  # Waits count as uneven if this share of them is not one step.
@@ -44,7 +38,7 @@ def warn_of_log(reading: Reading, spec: Spec) -> list[int]:
     _warn_of_unseen_states(reading, spec)
     _warn_of_sudden_states(reading, spec)
     # In a log of changes, a record seems to end early wherever agents stay long.
-    return [] if may_be_of_changes else _warn_of_early_endings(reading, spec)
+    return [] if may_be_of_changes else warn_of_early_endings(reading, spec)
 
 
 def warn_of_differing_agents(overdispersion: Overdispersion) -> None:
@@ -149,53 +143,3 @@ def _warn_of_sudden_states(reading: Reading, spec: Spec) -> None:
             f"step, and then holds {last_counts[state] / last_counts.sum():.0%} of the agents. So little is known of "
             "what follows it. Check whether the way of recording has changed"
         )
-
-
-def _warn_of_early_endings(reading: Reading, spec: Spec) -> list[int]:
-    """Warn if records end before the log does in one state, or after one action, more often than elsewhere.
-
-    Rows are compared with others at the same age of the record, since a follow-up of fixed length ends among the old.
-    """
-    rows, log = reading.rows, reading.log
-    n_actions = len(spec.actions)
-    # A record that ends in a state from which none goes on, such as "dead", has ended for a reason that it shows.
-    goes_on = np.zeros(len(spec.states), bool)
-    goes_on[log.states[log.transition_rows]] = True
-    goes_on[list(log.final_states)] = False
-    longest_wait = np.quantile(rows.waits[rows.waits > 0], _LONGEST_WAIT_QUANTILE, method="higher")
-    is_at_risk = goes_on[rows.states] & (rows.steps_left >= longest_wait)
-    is_last = rows.is_last
-    first_rows = log.first_rows()
-    ages = np.arange(len(is_last)) - first_rows.repeat(np.diff(first_rows, append=len(is_last)))
-    is_compared = is_at_risk & (np.bincount(ages[is_at_risk & is_last], minlength=ages.max() + 1) > 0)[ages]
-    ends, ages = is_last[is_compared], ages[is_compared]
-    states, actions = rows.states[is_compared], rows.actions[is_compared]
-    findings = []
-    if excess := find_excess(ends, states, ages, _SIGNIFICANCE_LEVEL):
-        findings.append((excess, f"in {spec.states[excess.group]!r}", [excess.group]))
-    if n_actions > 1 and (actions[ends] != EMPTY).any():
-        has_action = actions != EMPTY
-        ends, states, actions, ages = (
-            ends[has_action],
-            states[has_action],
-            actions[has_action],
-            ages[has_action],
-        )
-        if excess := find_excess(ends, states * n_actions + actions, ages, _SIGNIFICANCE_LEVEL):
-            state, action = divmod(excess.group, n_actions)
-            findings.insert(0, (excess, f"in {spec.states[state]!r} under {spec.actions[action]!r}", [state]))
-        if excess := find_excess(ends, actions, ages, _SIGNIFICANCE_LEVEL):
-            findings.append((excess, f"under {spec.actions[excess.group]!r}", []))
-
-    findings = [
-        finding for finding in findings if finding[0].rate > _LEAST_RATE_RATIO * finding[0].other_rate
-    ]
-    if not findings:
-        return []
-    excess, place, named_states = max(findings, key=lambda finding: finding[0].z)
-    warn(
-        f"records end early {place}: {excess.n_events:,} do, which is {excess.rate:.1%} of such rows, against "
-        f"{excess.other_rate:.1%} of the others. If those agents failed, died or left, the fit lacks that risk. Give "
-        "read_log the state that they entered as exits="
-    )
-    return named_states

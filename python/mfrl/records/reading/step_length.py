@@ -27,6 +27,9 @@ from mfrl.support.notes import warn
 
 # A wait may be off by this share of its length. Months differ in length, clocks change, and decimals are rounded.
 _TOLERANCE = 0.15
+_UNIT_TOLERANCE = (
+    0.03  # The mean step may be off by this share, and still count as whole units of the calendar.
+)
 
 # If all waits are whole numbers and the shortest is below this, there is no tolerance. So waits of 7 and 8 differ,
 # while waits of 28 to 31, as for months that are counted in days, are all one step.
@@ -103,15 +106,17 @@ def count_inferred_steps(times: Times, waits: Waits) -> StepCounts:
             'step. If there are rows only where something changed, add rows="changes"',
         )
 
-    mean_step = float(
-        lengths[is_one_step].mean()
-    )  # For long waits, a month has 30.4 days and not the median's 31.
+    mean_step = float(lengths[is_one_step].mean())
+    in_units = _in_units(mean_step) if times.are_dates else StatedStep(float(f"{mean_step:.4g}"), times.unit)
+    if times.are_dates and in_units.unit in ("month", "quarter") and np.ptp(lengths[is_one_step]) > 0:
+        # Over a long wait, months have their mean length, whichever of them the log shows as single steps.
+        mean_step = in_units.length * _UNIT_SECONDS[in_units.unit]
     n_steps = np.rint(lengths / mean_step).clip(1, MOST_STEPS_IN_A_WAIT).astype(np.int64)
     counts = StepCounts(
         steps=_number_steps(times.values, mean_step),
         positions=times.values / mean_step,
         waits=np.where(is_irregular, 0, n_steps),
-        step=_in_words(mean_step, times),
+        step=str(in_units),
     )
     has_times_in_between = is_exact and step > 1 and ((times.values - times.values[0]) % step).any()
     if is_irregular.any():
@@ -143,15 +148,13 @@ def _count_by_the_calendar(times: Times, waits: Waits, lengths: Floats) -> StepC
     return None
 
 
-def _in_words(step: float, times: Times) -> str:
-    if not times.are_dates:
-        return str(StatedStep(float(f"{step:.4g}"), times.unit))
-    # Take the longest unit of which the step is about a multiple.
-    for unit, seconds in _UNIT_SECONDS.items():
-        multiple = round(step / seconds)
-        if multiple and abs(step / seconds / multiple - 1) < 0.03:
-            return str(StatedStep(multiple, unit))
-    return str(StatedStep(step, "second"))
+def _in_units(seconds: float) -> StatedStep:
+    """Return a step between dates in the longest unit of which it is about a multiple."""
+    for unit, unit_seconds in _UNIT_SECONDS.items():
+        multiple = round(seconds / unit_seconds)
+        if multiple and abs(seconds / unit_seconds / multiple - 1) < _UNIT_TOLERANCE:
+            return StatedStep(multiple, unit)
+    return StatedStep(seconds, "second")
 
 
 def _number_steps(distinct_times: Floats, step: float) -> Ints:
