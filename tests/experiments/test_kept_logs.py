@@ -83,6 +83,7 @@ def test_a_wide_file_with_an_assumed_effect_is_also_todays_list(tmp_path, quick)
     actions, stderr = assigned(tmp_path / "new", "id,state\n1,0\n2,2\n")
     assert actions == ["none", "fix"]
     assert "not binned" in stderr
+    assert "hold totals" in assigned(tmp_path / "new", "id,wear 5\n1,3\nTotal,3\n")[1]
 
 
 @pytest.mark.parametrize(

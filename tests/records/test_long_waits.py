@@ -13,6 +13,7 @@ from mfrl.records.estimation import long_waits
 from mfrl.records.estimation.changing_waits import ChangingWaits
 from mfrl.records.fitted import spec_of
 from mfrl.records.log import read_for_model
+from mfrl.support.notes import silencing_warnings
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -138,7 +139,10 @@ def test_a_wait_may_pass_several_successors_but_not_too_many():
     table = {"agent": [0] * 4, "time": [0, 1, 2, 4], "state": [0, 0, 1, 3]}
     with pytest.warns(UserWarning, match="'2' never occurs"):
         assert moves_of(mfrl.fit(model, table))[1, 0, 2] > 0.5
-    with pytest.raises(ValueError, match="row 2.* successors= .* from '0' under '0' to '3'"):
+    with (
+        silencing_warnings(),
+        pytest.raises(ValueError, match="row 2.* successors= .* from '0' under '0' to '3'"),
+    ):
         mfrl.fit(model, table | {"state": [0, 0, 0, 3]})
 
 

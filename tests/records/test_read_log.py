@@ -122,6 +122,15 @@ def test_an_empty_cell_of_a_wide_table_is_a_missed_visit_and_titles_may_be_times
         assert mfrl.fit(model, mfrl.read_log(table, wide=list(table))).counts.sum() == 4
 
 
+def test_a_spreadsheets_totals_and_accounting_formats(tmp_path):
+    (tmp_path / "log.csv").write_text(
+        'id,May,June\n1,($5.00),"$1,200.00"\n2,$3.00,7.00-\nTotal,($2.00),"$1,193.00"'
+    )
+    with pytest.warns(UserWarning, match="line 4 .* totals"):
+        log = mfrl.read_log(tmp_path / "log.csv", wide=["May", "June"], bins=[-9, 0, 10, 99])
+    assert np.argwhere(counts_of(log, machine_model(actions=1))).tolist() == [[0, 0, 2], [1, 0, 0]]
+
+
 def test_wide_columns_may_hold_one_axis():
     model = mfrl.FiniteModel(4, 1, None, 0, discount=0.9, axes={"kind": ["a", "b"], "wear": 2})
     table = {"kind": ["a", "b"], "then": [0.5, 7], "now": [9, 8], "later": [1, 2]}

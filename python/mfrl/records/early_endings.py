@@ -86,7 +86,7 @@ def warn_of_early_endings(reading: Reading, spec: Spec) -> list[int]:
 def _compared_rows(reading: Reading) -> _ComparedRows:
     rows, log = reading.rows, reading.log
     # A record that ends in a state from which none goes on, such as "dead", has ended for a reason that it shows.
-    goes_on = log.pair_counts().any(axis=1)
+    goes_on = log.pair_counts().sum(axis=1) > 0
     goes_on[list(log.final_states)] = False
     longest_wait = np.quantile(rows.waits[rows.waits > 0], _LONGEST_WAIT_QUANTILE, method="higher")
     could_end = goes_on[rows.states] & (rows.steps_left >= longest_wait)

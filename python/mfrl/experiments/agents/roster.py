@@ -15,8 +15,9 @@ import numpy as np
 
 from mfrl.problems.spec import Spec
 from mfrl.records.reading.bins import NOT_A_NUMBER, bin_values
-from mfrl.records.reading.columns import error_at_value, means_nothing
+from mfrl.records.reading.columns import ends_with_totals, error_at_value, means_nothing
 from mfrl.records.reading.indexed_log import ListColumn
+from mfrl.records.reading.numbers import without_accounting_format
 from mfrl.records.reading.origin import Origin
 from mfrl.support.checks import Ints
 from mfrl.support.notes import warn
@@ -50,7 +51,14 @@ def read_roster(
     # A layout has the titles of the columns to look for, each with the names that its cells may hold.
     layouts = [{title: names_of(key, titles) for key, title in titles.items()} for titles in choices]
     advice = "name the one with the agents' states with --column"
-    sheet = Sheet(path, layouts, advice, encoding=encoding, bare=column is None)
+    is_binned = any(edges_of(key) is not None for key in in_log)
+    sheet = Sheet(
+        path, layouts, advice, optional=None if is_binned else (), encoding=encoding, bare=column is None
+    )
+    if is_binned and ends_with_totals(sheet.columns.values()):  # Any number would fall into some bin.
+        raise ValueError(
+            f"{path}, line {sheet.lines[-1]}: it seems to hold totals, and is no agent; remove it"
+        )
 
     # Combine the columns of the layout that was found, like the digits of a number: the last axis varies fastest.
     titles = choices[[layout is sheet.layout for layout in layouts].index(True)]
@@ -112,6 +120,8 @@ def _read_column(
     for index in np.flatnonzero(positions == NOT_A_NUMBER).tolist():
         text = texts[index]
         position = names.find(text)
+        if position is None:
+            position = names.find(without_accounting_format(text))
         if position is None and means_nothing(text):
             position = if_empty
         if position is None:

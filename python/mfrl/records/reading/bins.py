@@ -10,7 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from mfrl.records.reading.numbers import ErrorAt, numbers_by_decimal_mark, plain_numbers
+from mfrl.records.reading.numbers import (
+    ErrorAt,
+    numbers_by_decimal_mark,
+    plain_numbers,
+    without_accounting_format,
+)
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.spellings import readings
 
@@ -27,6 +32,7 @@ def bin_values(values: Any, inner_edges: Sequence[float], error_at: ErrorAt) -> 
     texts = list(map(str, values))
     if (numbers := plain_numbers(texts)) is not None:
         return _bins_of(numbers, inner_edges)
+    texts = list(map(without_accounting_format, texts))
     bins = np.full(len(texts), NOT_A_NUMBER)
     indices = [index for index, text in enumerate(texts) if readings(text)]
     if indices:

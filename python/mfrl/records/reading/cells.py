@@ -7,7 +7,8 @@ A `Column` stores each distinct value once: row i holds `values[codes[i]]`. A `N
 names, and allows for other spellings. Its `find` returns the index, or None.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from mfrl.problems.spec import Spec
 from mfrl.records.reading.bins import NOT_A_NUMBER, bin_values
 from mfrl.records.reading.columns import empty_cells, error_at_value, select_rows
+from mfrl.records.reading.numbers import without_accounting_format
 from mfrl.records.reading.options import LogOptions
 from mfrl.records.reading.origin import Origin
 from mfrl.records.reading.table import LogTable
@@ -105,17 +107,31 @@ def look_up(
         index_of_code = bin_values(filled.values, inner_edges, error_at)
 
     for code in np.flatnonzero(index_of_code == NOT_A_NUMBER).tolist():
-        text = str(filled.values[code])
-        index = names.find(text)
-        if index is None:
-            is_measurement = inner_edges is None and any(number % 1 for number in readings(text).values())
-            advice = " If it is a measurement, give read_log bins=" if is_measurement else ""
-            raise error_at(code, names.complaint(text, noun) + advice)
-        index_of_code[code] = index
+        index_of_code[code] = find_name(
+            names, str(filled.values[code]), noun, partial(error_at, code), inner_edges
+        )
 
     indices = np.full(len(is_empty), EMPTY)
     indices[~is_empty] = index_of_code[filled.codes]
     return indices
+
+
+def find_name(
+    names: Names,
+    text: str,
+    noun: str,
+    error: Callable[[str], ValueError],
+    inner_edges: Sequence[float] | None,
+) -> int:
+    """Return the index of the name in a cell, or raise the `error`. With `inner_edges`, the cell is not a number."""
+    for spelling in (text, without_accounting_format(text)):
+        if (index := names.find(spelling)) is not None:
+            return index
+    if inner_edges is not None and text.strip():
+        raise error(f"{text.strip()[:40]!r} is neither a number to be binned nor the name of a {noun}")
+    is_measurement = any(number % 1 for number in readings(text).values())
+    advice = " If it is a measurement, give read_log bins=" if is_measurement else ""
+    raise error(names.complaint(text, noun) + advice)
 
 
 def look_up_option(option: str, text: str, names: Sequence[str], noun: str) -> int:

@@ -13,7 +13,7 @@ import itertools
 import os
 import reprlib
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,6 +34,8 @@ TITLE_ADVICE = 'if it has another title, give that, as in columns={"agent": "bus
 
 # How R, pandas, databases and spreadsheets write an empty cell.
 _SPELLINGS_OF_NOTHING = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none")
+
+_LABELS_OF_TOTALS = ("total", "totals", "grand total", "sum")
 
 # NumPy's `dtype.kind` for booleans, integers, floats, durations and dates.
 _SORTABLE_KINDS = "biufmM"
@@ -107,6 +109,12 @@ def empty_cells(column: Column, names: Names | None = None) -> Bools:
         for value in values
     ]
     return np.array(is_empty, bool)[column.codes]
+
+
+def ends_with_totals(columns: Iterable[Column]) -> bool:
+    """Return whether the last row has a label such as "Total", as a spreadsheet's row of sums does."""
+    last_cells = [column.values[column.codes[-1]] for column in columns if len(column.codes)]
+    return any(folded(str(cell)).rstrip(":") in _LABELS_OF_TOTALS for cell in last_cells)
 
 
 def error_at_value(column: Column, origin: Origin) -> ErrorAt:

@@ -13,6 +13,16 @@ from mfrl.support.spellings import readings
 ErrorAt = Callable[[int, str], ValueError]
 
 _COULD_BE_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d?\d?\.\d{3}\s*")  # Such as "1.250".
+_CURRENCY = re.compile("[$€£¥]")
+_ACCOUNTING_NEGATIVE = re.compile(r"\(([\d., ']+)\)|([\d., ']+)-")
+
+
+def without_accounting_format(text: str) -> str:
+    """Return a number that a spreadsheet shows as "$1,250", "(2)" or "2-" as "1,250" or "-2". Other text stays."""
+    plain = _CURRENCY.sub("", text).strip()
+    if match := _ACCOUNTING_NEGATIVE.fullmatch(plain):
+        plain = f"-{(match[1] or match[2]).strip()}"
+    return plain if plain != text and readings(plain) else text
 
 
 def plain_numbers(texts: Sequence[str]) -> Floats | None:

@@ -13,7 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfrl.records.reading.columns import TITLE_ADVICE, empty_cells, read_columns
+from mfrl.records.reading.columns import (
+    TITLE_ADVICE,
+    empty_cells,
+    ends_with_totals,
+    read_columns,
+    select_rows,
+)
 from mfrl.records.reading.options import ROLES, LogOptions
 from mfrl.records.reading.origin import Origin
 from mfrl.records.reading.times import LONGEST_SINGLE_STEP, read_times
@@ -75,6 +81,11 @@ def load_table(source: Any, options: LogOptions, state_names: Names | None) -> L
     if options.wide:
         wide_titles = [title for group in options.wide.values() for title in group]
         by_title, origin, all_titles = read_columns(source, [dict.fromkeys([*wide_titles, *named])], None)
+        if ends_with_totals(by_title.values()):
+            warn(f"{origin.name(-1)} of the log is left out, as it holds totals")
+            is_agent = np.arange(len(origin.lines)) < len(origin.lines) - 1
+            by_title = {title: select_rows(column, is_agent) for title, column in by_title.items()}
+            origin = origin.select(is_agent)
     else:
         layouts = [layout("agent", "time", "state"), layout("state", "next_state")]
         found = None
