@@ -80,10 +80,23 @@ def test_a_wide_file_with_an_assumed_effect_is_also_todays_list(tmp_path, quick)
     assert actions == np.where(log[log.time == 5].state == 2, "fix", "none").tolist()
     assert "'fix' is assumed" in stderr
     assert assigned(tmp_path / "new", "id,now\n1,19.9\n2,20\n", "--column", "now")[0] == ["none", "fix"]
+    assert "Their states are from 'wear 5'" in stderr
     actions, stderr = assigned(tmp_path / "new", "id,state\n1,0\n2,2\n")
     assert actions == ["none", "fix"]
     assert "not binned" in stderr
     assert "hold totals" in assigned(tmp_path / "new", "id,wear 5\n1,3\nTotal,3\n")[1]
+
+
+def test_a_list_skips_wide_columns_that_are_still_empty_and_counts_the_exits(tmp_path, quick):
+    log = machine_log(horizon=4).query("state < 2")
+    log = log.assign(state=np.array(["good", "worn"])[log.state])
+    table = log.pivot(index="agent", columns="time", values="state").add_prefix("m").assign(m4=None)
+    settings = 'wide = ["m0", "m1", "m2", "m3", "m4"]\nexits = "broken"\nidle = "run"'
+    run(configured(tmp_path, table, settings))
+    stderr = assigned(tmp_path, (tmp_path / "log.csv").read_text())[1]
+    assert "Their states are from 'm3'" in stderr
+    assert f"{table.m3.isna().sum()} agent(s) have no 'm3', and count as 'broken'" in stderr
+    assert "from 'm4'" in assigned(tmp_path, "m3,m4\ngood,worn\n")[1]
 
 
 @pytest.mark.parametrize(

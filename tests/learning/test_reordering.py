@@ -28,6 +28,7 @@ class World:
         (lambda states, actions, rng: rng.permutation(180), True),
         (lambda states, actions, rng: np.argsort(states), True),
         (lambda states, actions, rng: np.argsort(-states), True),
+        (lambda states, actions, rng: np.argsort(states == 2, kind="stable"), True),
         (lambda states, actions, rng: np.argsort(actions, kind="stable"), True),
     ],
 )

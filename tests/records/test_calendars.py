@@ -50,6 +50,8 @@ HOURS = np.random.default_rng(0).uniform(0, 1, 40)
         [f"{year} P{period}" for year in (2023, 2024) for period in range(1, 14)],
         [f"{year}/{year - 1999} Q{quarter}" for year in (2015, 2016) for quarter in range(1, 5)],
         [f"Week {week}" for week in range(1, 60)],
+        [f"{year % 100:02}/{(year + 1) % 100:02}" for year in range(1998, 2014)],
+        [f"{month} month{'s' * (month != 1)}" for month in range(14)],
         [f"Day {day}" for day in range(-3, 12)],
         list(FISCAL_MONTH_ENDS),
         list(pd.date_range("2024-03-01 06:00", periods=40) + pd.to_timedelta(15 * HOURS, "h")),
@@ -74,6 +76,10 @@ def test_local_times_over_a_change_of_the_clock(zone, month_and_day, frequency):
     for spelt in (times, times.tz_localize(None), times.strftime("%d/%m/%Y %H:%M")):
         options = {"date_format": "%d/%m/%Y %H:%M"} if spelt.dtype.kind != "M" else {}
         assert waits_of(spelt, pd.DataFrame, **options) == [1] * 59
+    in_polars = (
+        pl.Series(times.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
+    )
+    assert waits_of(in_polars, pl.DataFrame) == [1] * 59
 
 
 def test_a_repeated_hour_needs_the_rows_in_order():
@@ -105,6 +111,8 @@ def test_business_days_follow_the_local_calendar(frame):
         ([202051, 202053, 202101], {"step": "week"}, [2, 1]),
         (["01/02/2024", "01/03/2024", "01/06/2024"], {"date_format": "%d/%m/%Y"}, [1, 3]),
         (["01/02/2024", "01/03/2024", "01/06/2024"], {"date_format": "%m/%d/%Y"}, [1, 3]),
+        (["2019|51", "2019|52", "2020|02"], {"date_format": "%G|%V"}, [1, 2]),
+        (["Month 1", "Month 3", "Month 6", "Month 12"], {"step": "month"}, [2, 3, 6]),
         (["2024-W52", "2024-W53", "2025-W01", "2025-W02"], {"step": "rank"}, [1, 1, 1]),
         ([f"2021-{month:02}-01" for month in (1, 2, 3, 4)] + ["2031-04-01"], {}, [1, 1, 1, 120]),
     ],
@@ -121,6 +129,12 @@ def test_each_wait_is_rounded_to_whole_steps(times, options, waits):
         (["2024-01-05", "05.01.2024"], {"date_format": "%Y-%m-%d"}, "row 1.* does not fit date_format"),
         ([f"Week {week}" for week in (*range(40, 53), *range(1, 11))], {}, "ambiguous.* step=1"),
         (["2024-W53", "2025-W00", "2025-W01", "2025-W53"], {}, 'no US rule.* step="rank"'),
+        (
+            [f"Week {week}" for week in (*range(40, 52), *range(2, 11))],
+            {"step": "week"},
+            "ambiguous.* step=1",
+        ),
+        (["Dec 30", "Dec 31", "Jan 01", "Jan 02"], {"date_format": "%b %d"}, "into the next year"),
         ([0, 1, 2], {"step": "month"}, "are numbers, not dates"),
         (["2024-01-01 08:00", "2024-01-01 14:00"], {"step": 6}, 'step="6 hours"'),
         ([0, 1], {"step": "mnth"}, "Did you mean 'month'"),

@@ -74,7 +74,17 @@ def test_a_log_of_changes_is_named_but_not_an_age():
     log = machine_log()
     before = log.groupby("agent").shift()
     assert 'rows="changes"' in warnings_of(log[(log.state != before.state) | (log.action != before.action)])
+    events = log[(log.state != before.state) | (log.action == 1) | log.index.isin([3, 40])]
+    assert 'rows="changes"' in warnings_of(mfrl.read_log(events, idle="run"))
     assert "repeats" not in warnings_of(log.assign(state=log.time % 3))
+
+
+def test_a_follow_up_that_ends_is_no_mass_exit():
+    log = machine_log(horizon=10)
+    late_row = pd.concat([log, log.tail(1).assign(time=10)])
+    assert "agents exit at one and the same time" in warnings_of(mfrl.read_log(late_row, exits="broken"))
+    staggered = log.assign(time=log.time + log.agent % 40)
+    assert "exit after as many steps" in warnings_of(mfrl.read_log(staggered, exits="broken"))
 
 
 def test_a_state_that_is_rare_until_the_last_step_is_named():

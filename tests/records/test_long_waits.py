@@ -184,6 +184,38 @@ def test_calibrate_maximises_the_likelihood_of_every_wait(kind):
     assert fitted.parameter_stderr["rate"] == pytest.approx(curvature**-0.5, rel=0.15)
 
 
+def test_calibrate_lets_the_law_move_on_between_the_waves_of_a_survey():
+    def build(infection):
+        def transition(mu, z):
+            return [[[1 - infection * mu[1], infection * mu[1]]], [[0.1, 0.9]]]
+
+        return mfrl.FiniteModel(2, 1, transition, 0, discount=0.9, batched=False)
+
+    log = pd.DataFrame(
+        mfrl.simulate_agents(build(0.4), [[1]] * 2, [0.95, 0.05], n_agents=4000, horizon=21, seed=0)
+    )
+    for waves in ([0, 1, 10, 20], [0, 11]):
+        with silencing_warnings():
+            fitted = mfrl.calibrate(
+                build, mfrl.read_log(log[log.time.isin(waves)], step=1), {"infection": 0.2}
+            )
+        assert fitted.parameters["infection"] == pytest.approx(0.4, abs=0.03)
+
+    transitions = log.assign(next_state=log.groupby("agent").state.shift(-1)).dropna().drop(columns="agent")
+    assert mfrl.calibrate(build, transitions, {"infection": 0.2}).parameters["infection"] == pytest.approx(
+        0.4, abs=0.02
+    )
+    with pytest.raises(ValueError, match="no column 'time'"):
+        mfrl.calibrate(build, transitions.drop(columns="time"), {"infection": 0.2})
+
+
+def test_rows_that_are_due_to_the_unseen_state_are_named():
+    log = machine_log(habit=[[1, 0], [0.8, 0.2], [0.5, 0.5]], n_agents=4000, horizon=40)
+    work_orders = log[(log.action == 1) | (np.random.default_rng(0).random(len(log)) < 0.15)]
+    with pytest.warns(UserWarning, match="rows are due to the unseen state"):
+        mfrl.fit(machine_model(), mfrl.read_log(work_orders, idle="run"))
+
+
 def test_what_cannot_use_longer_waits_refuses_them_by_name_and_a_plain_call_only_warns():
     frame = machine_log(n_agents=60, longest_waits=3, habit=[[1, 0]] * 3).assign(regime=0)
     log = mfrl.read_log(frame, idle=0)

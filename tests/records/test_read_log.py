@@ -66,6 +66,7 @@ def test_next_state_bridges_no_gap_and_wins_over_a_reset():
 def test_a_next_state_that_is_the_next_visits_is_no_single_step():
     visits = machine_log(n_agents=300, longest_waits=4)
     shifted = visits.assign(next_state=visits.groupby("agent").state.shift(-1))
+    shifted.loc[shifted.next_state.first_valid_index(), "next_state"] = 2  # One slip changes nothing.
     found, plain = (mfrl.fit(machine_model(), mfrl.read_log(each, idle="run")) for each in (shifted, visits))
     np.testing.assert_allclose(moves_of(found), moves_of(plain))
 
@@ -120,6 +121,40 @@ def test_an_empty_cell_of_a_wide_table_is_a_missed_visit_and_titles_may_be_times
     assert "2 took more than one step, and the longest took 4" in text
     with pytest.warns(UserWarning, match="'2011' and '2014' look further apart"):
         assert mfrl.fit(model, mfrl.read_log(table, wide=list(table))).counts.sum() == 4
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        ["cond_score_2010", "cond_score_2011", "cond_score_2014"],
+        ["1 grade", "2 grade", "5 grade"],
+        ["Dec", "Jan", "Apr"],
+    ],
+)
+def test_a_stated_step_counts_by_the_titles_or_says_that_it_cannot(titles):
+    table = {title: [0, 1] for title in [*titles, "baseline"]}
+    assert "the longest took 3" in str(mfrl.read_log(table, wide=titles, step=1))
+    with pytest.warns(UserWarning, match="step is not used"):
+        mfrl.read_log(table, wide=["baseline", *titles], step=1)
+
+
+def test_years_from_the_latest_are_named():
+    with pytest.warns(UserWarning, match="'2016' looks later than '2015'"):
+        mfrl.read_log({2015: [0], 2016: [1]}, wide=[2016, 2015])
+
+
+def test_an_exit_may_be_a_level_of_one_axis():
+    model = mfrl.FiniteModel(
+        4, 1, None, 0, discount=0.9, axes={"kind": ["a", "b"], "health": ["well", "dead"]}
+    )
+    table = {"agent": [1, 1, 1, 2, 3], "time": [0, 1, 2, 0, 1], "kind": [*"aaaab"], "health": ["well"] * 5}
+    found = np.argwhere(counts_of(mfrl.read_log(table, exits="dead"), model))
+    assert found.tolist() == [[0, 0, 0], [0, 0, 1], [2, 0, 3]]
+
+
+def test_a_column_next_state_that_holds_something_else_is_left_out():
+    with pytest.warns(UserWarning, match="next_state is not used.* 'tbd'"):
+        assert counts_of(LOG.assign(next_state="tbd")) == plain_counts(LOG)
 
 
 def test_a_spreadsheets_totals_and_accounting_formats(tmp_path):

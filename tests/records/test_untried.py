@@ -57,6 +57,15 @@ def test_the_cautious_verdict_on_a_fixed_rule_holds_the_truth(quick, options, so
     assert real == pytest.approx(mfrl.evaluate(truth, RULE, [1, 0, 0]).mean, rel=1e-3)
 
 
+def test_steps_that_the_fit_only_fills_in_are_no_evidence():
+    log = machine_log(habit=RULE)
+    log = log[(log.action == 1) | (np.random.default_rng(0).random(len(log)) > 0.05)]
+    verdict = mfrl.cross_validate(
+        mfrl.fit(machine_model(), mfrl.read_log(log, idle="run")), policy_iteration, seed=0
+    )
+    assert verdict.untried == (("worn", "run"),)
+
+
 def test_a_budget_that_forces_an_untried_action_is_named(quick):
     _, verdict, notes = validated(machine_model(budgets=[mfrl.Budget([0, 1], 0.05)]), RULE)
     assert verdict.cautious.untried == (("worn", "run"),)

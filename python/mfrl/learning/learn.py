@@ -307,7 +307,7 @@ class Learner:
             warn_of_reordered_agents(
                 episodes,
                 self._spec.kernel_shape,
-                is_always_sorted=bool(self._world.is_always_sorted),
+                is_always_together=self._world.is_always_together,
                 is_joint=self._model.interaction == "joint",
             )
         n_fitted = min(n_exploring, len(self._records))  # The callback may have stopped the run early.

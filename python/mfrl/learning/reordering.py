@@ -4,7 +4,8 @@
 world changes that order, the counts of transitions are wrong, though every law is right. That leaves one of three
 traces:
 
-- After a sort, the next states are in order at every step, even among agents who had the same state.
+- After a sort, the agents in some state stand side by side at every step, though only some of those who could entered
+it.
 - After a shuffle, an agent's next state is independent of its state and its action, among the agents of one step.
 - If agents are grouped by their actions, the population's next law follows the actions, but among the agents of one
   step and state, an agent's next state is independent of its own action.
@@ -19,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfrl.learning.episodes import Episode
-from mfrl.support.checks import Ints
+from mfrl.support.checks import Bools, Ints
 from mfrl.support.notes import warn
 
 _LEAST_VARIANCE = 3  # A count with less variance is too far from normal, and is left out.
@@ -28,8 +29,8 @@ _STANDARD_DEVIATIONS = 3
 _WEAK_DEPENDENCE = 0.1  # Counts that differ from those of a shuffle by a smaller share look like one.
 _CLEAR_MULTIPLE = 3  # An excess is clear if it is so many times what chance can explain.
 
-# A state's agents who go to several states are in order by luck only if they are few.
-_LEAST_SPLIT_AGENTS = 10
+# Agents who enter a state stand side by side by luck only if they, or those who do not enter it, are few.
+_LEAST_SPLIT_AGENTS = 3
 _LEAST_SORTED_SPLITS = 5
 
 
@@ -52,11 +53,11 @@ class _Dependence(NamedTuple):
 
 
 def warn_of_reordered_agents(
-    episodes: Sequence[Episode], shape: tuple[int, int], *, is_always_sorted: bool, is_joint: bool
+    episodes: Sequence[Episode], shape: tuple[int, int], *, is_always_together: Bools | None, is_joint: bool
 ) -> None:
     """Warn if the world seems to reorder its agents.
 
-    `is_always_sorted` says that every step's states were in order. `is_joint` says that the model lets an agent's
+    `is_always_together` [S] is the attribute of a `UserWorld`. `is_joint` says that the model lets an agent's
     action change the others' transitions.
     """
     table = np.concatenate([episode.table for episode in episodes], axis=1)
@@ -70,8 +71,11 @@ def warn_of_reordered_agents(
         on_own_action.is_below(0) and on_all_actions.excess > _CLEAR_MULTIPLE * on_all_actions.allowance
     )
 
-    if is_always_sorted and _count_splits(table, steps_and_states) >= _LEAST_SORTED_SPLITS:
-        evidence = "it returns their states sorted"
+    if (
+        is_always_together is not None
+        and _count_splits(table, steps_and_states, is_always_together) >= _LEAST_SORTED_SPLITS
+    ):
+        evidence = "it returns them sorted or grouped by their states"
     elif _measure_dependence(table, steps, shape).is_below(_WEAK_DEPENDENCE):
         evidence = "an agent's next state shows no relation to its own state and action"
     elif follows_only_the_others and not is_joint:
@@ -87,13 +91,16 @@ def warn_of_reordered_agents(
     )
 
 
-def _count_splits(table: Ints, groups: Ints) -> int:
-    """Return how many groups of the table's entries have many agents, who went to several next states."""
-    *_, targets, counts = table
-    totals = np.bincount(groups, counts)
-    mean_targets = np.bincount(groups, counts * targets) / totals
-    is_split = np.bincount(groups, targets != mean_targets[groups]) > 0
-    return int(np.count_nonzero(is_split & (totals >= _LEAST_SPLIT_AGENTS)))
+def _count_splits(table: Ints, groups: Ints, is_counted: Bools) -> int:
+    """Return how often several agents of a group entered one of the counted states, and several others did not."""
+    _, states, _, targets, counts = table
+    _, outcomes = np.unique(groups * len(is_counted) + targets, return_inverse=True)
+    n_entering = np.bincount(outcomes, counts)[outcomes]
+    n_others = np.bincount(groups, counts)[groups] - n_entering
+    is_split = (
+        is_counted[targets] & (targets != states) & (np.minimum(n_entering, n_others) >= _LEAST_SPLIT_AGENTS)
+    )
+    return len(np.unique(outcomes[is_split]))
 
 
 def _measure_dependence(table: Ints, strata: Ints, shape: tuple[int, int]) -> _Dependence:

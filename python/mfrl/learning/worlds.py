@@ -19,7 +19,7 @@ from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.noise import draw_noise, values_of
 from mfrl.problems.spec import Spec
 from mfrl.problems.statement.population import Population
-from mfrl.support.checks import Ints, as_count, as_indices, refuse_masks
+from mfrl.support.checks import Bools, Ints, as_count, as_indices, refuse_masks
 from mfrl.support.seeds import draw_key
 
 
@@ -63,15 +63,15 @@ class UserWorld(World):
     """A user's own simulator, which returns each agent's state and takes each agent's action. All is checked.
 
     Attributes:
-        is_always_sorted: whether each step so far has returned its states in rising or in falling order. It is None
-            before the first step.
+        is_always_together: [S], whether each state's agents have stood side by side in the result of every step. It is
+            None before the first step.
     """
 
     def __init__(self, simulator: Any, spec: Spec) -> None:
         self._simulator = simulator
         self._spec = spec
         self._states = np.empty(0, np.int64)  # Of each agent.
-        self.is_always_sorted: bool | None = None
+        self.is_always_together: Bools | None = None
 
     def reset(self, episode: int, rng: np.random.Generator) -> Ints:
         result = _call_user_code("reset", lambda: self._simulator.reset(rng))
@@ -96,9 +96,10 @@ class UserWorld(World):
         pairs = self._states * n_actions + actions  # Before the simulator can overwrite the actions.
         result = _call_user_code("step", lambda: self._simulator.step(actions, rng))
         self._states = self._read_states("step", result, n_agents=len(pairs))
-        if self.is_always_sorted is not False:
-            rises = np.diff(self._states)
-            self.is_always_sorted = bool((rises >= 0).all() or (rises <= 0).all())
+        n_runs = np.bincount(self._states[np.diff(self._states, prepend=-1) != 0], minlength=n_states)
+        self.is_always_together = (n_runs <= 1) & (
+            True if self.is_always_together is None else self.is_always_together
+        )
         return np.unique(pairs * n_states + self._states, return_counts=True)
 
     def _read_states(self, method: str, result: Any, n_agents: int | None) -> Ints:

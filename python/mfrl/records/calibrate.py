@@ -27,7 +27,7 @@ from mfrl.records.estimation.likelihood import Likelihood
 from mfrl.records.estimation.long_waits import size_obstacle
 from mfrl.records.estimation.overdispersion import measure_overdispersion
 from mfrl.records.fitted import FittedModel, Inference, spec_of
-from mfrl.records.log import Log, Table, read_for_model
+from mfrl.records.log import Log, Table, read_for_model, require_times
 from mfrl.records.log_warnings import warn_of_differing_agents, warn_of_log
 from mfrl.records.reading.forbidden import refuse_transitions
 from mfrl.records.reading.indexed_log import IndexedLog
@@ -89,12 +89,14 @@ def calibrate(
 
     spec = spec_of(model)
     reading = read_for_model(log, columns, spec, _obstacle_to_longer_waits(model))
+    if callable(model.transition):
+        require_times(reading, "a transition that is a function")
     if model.time_dependent:
         _warn_of_late_start(reading.source.timing.first_times, spec.horizon or 0)
     calibration = Calibration(build, reading.log, guesses, limits)
     warn_of_log(reading, spec)
     # The model may well explain a variation over time, but it has the same probabilities for all agents.
-    warn_of_differing_agents(measure_overdispersion(reading.log)._replace(is_trend=False))
+    warn_of_differing_agents(measure_overdispersion(reading.log).agent_ratio)
     calibration.warn_of_weak_estimates()
     return calibration.point_estimate()
 
@@ -115,7 +117,7 @@ def _warn_of_late_start(first_times: Floats, horizon: int) -> None:
     Steps are counted from each episode's first time. So if an episode begins at time 3, the model gets t=0 for that
     row, although the user may have meant t=3.
     """
-    late = first_times[(first_times > 0) & (first_times < horizon)]
+    late = first_times[(np.rint(first_times) > 0) & (first_times < horizon)]
     if len(late):
         warn(
             f"an episode of the log begins at time {late[0]:g}, which the model gets as t=0. If so, subtract "

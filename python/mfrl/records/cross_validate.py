@@ -192,8 +192,8 @@ def _warn_of_untried_pairs(
     if leads_with_caution(verdict, fitted):
         warn(
             f"the chosen policies rely on {describe_pairs(verdict.untried)}, which the log never shows. So their cost "
-            f"of {verdict.mean:.4g} rests on a guess, and needs a trial. Cautious policies, which keep to what the log "
-            f"shows, cost {cautious.mean:.4g}"
+            f"of {verdict.mean:.4g} rests on a guess, and needs a trial. Cautious policies, which avoid that where "
+            f"they can, cost {cautious.mean:.4g}"
         )
         for note in notes:
             warn(f"for the cautious policies, {note}")

@@ -4,7 +4,7 @@ Such agents have probably failed or died, and a fit that does not know of it fin
 harmless reasons, and three precautions keep those from being taken for a risk:
 
 - A follow-up of fixed length ends among the old. So a row is compared only with others at the same *age*, which is the
-  number of its agent's earlier rows.
+  number of steps since its agent's first row.
 - If visits are uneven, the next one may not be due yet. So a record has ended only once a very long wait has passed.
 - An agent who is next due in a year has more time to drop out than one who is due in a month. So the rates must differ
   by more than the waits do.
@@ -17,6 +17,7 @@ import numpy as np
 from mfrl.problems.spec import Spec
 from mfrl.records.reading.cells import EMPTY
 from mfrl.records.reading.indexing import Reading
+from mfrl.records.reading.numbering import numbered
 from mfrl.records.reading.rates import Excess, find_excess
 from mfrl.support.checks import Bools, Ints
 from mfrl.support.notes import warn
@@ -92,8 +93,7 @@ def _compared_rows(reading: Reading) -> _ComparedRows:
     could_end = goes_on[rows.states] & (rows.steps_left >= longest_wait)
 
     is_last = rows.is_last
-    first_rows = log.first_rows()
-    ages = np.arange(len(is_last)) - first_rows.repeat(np.diff(first_rows, append=len(is_last)))
+    ages = numbered(log.ages())[0]
     has_ending = (
         np.bincount(ages[could_end & is_last], minlength=ages.max() + 1) > 0
     )  # Other ages say nothing.

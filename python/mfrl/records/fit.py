@@ -34,7 +34,7 @@ from mfrl.records.estimation.state_axes import axis_levels
 from mfrl.records.fit_warnings import warn_of_untried_actions, warn_of_untried_exits, warn_of_variation
 from mfrl.records.fitted import FittedModel, Inference, spec_of
 from mfrl.records.fitted_transition import FittedTransition
-from mfrl.records.log import Log, Table, read_for_model
+from mfrl.records.log import Log, Table, read_for_model, require_times
 from mfrl.records.log_warnings import warn_of_log
 from mfrl.records.reading.forbidden import require_listed_successors
 from mfrl.records.reading.indexed_log import IndexedLog
@@ -99,6 +99,8 @@ def fit(
     rng = as_generator(seed)
     coupled = as_flag("coupled", coupled)
     reading = read_for_model(log, columns, spec, _obstacle_to_longer_waits(model, coupled))
+    if coupled:
+        require_times(reading, "coupled=True")
     if model.successors is not None:
         require_listed_successors(reading.log, spec, model.successors)
     checked_effects = read_effects(effects, spec, reading.log, coupled=coupled)
@@ -138,7 +140,10 @@ def fit_to_data(
     warn_of_untried_actions(spec, inference)
     warn_of_untried_exits(model, inference, absorbing_sets, ending_states)
     warn_of_variation(
-        inference.overdispersion, coupled=coupled, has_network=inference.fitted_network is not None
+        inference.overdispersion,
+        coupled=coupled,
+        has_network=inference.fitted_network is not None,
+        has_absorbing_set=bool(absorbing_sets),
     )
     return fitted
 

@@ -60,19 +60,30 @@ def warn_of_untried_exits(
         )
 
 
-def warn_of_variation(overdispersion: Overdispersion, *, coupled: bool, has_network: bool) -> None:
+def warn_of_variation(
+    overdispersion: Overdispersion, *, coupled: bool, has_network: bool, has_absorbing_set: bool
+) -> None:
     """Warn if agents differ, and if the probabilities vary over time in a way that no network has explained."""
-    warn_of_differing_agents(overdispersion)
-    is_due_to_agents = overdispersion.agent_ratio > 1 and overdispersion.is_trend
-    # The ratio is exactly 1 unless a test finds that the counts vary significantly more than sampling explains.
-    if overdispersion.ratio == 1 or has_network or is_due_to_agents:
+    # A ratio is exactly 1 unless a test finds that the counts vary significantly more than sampling explains.
+    varies_over_time = overdispersion.ratio > 1 and not has_network
+    if varies_over_time and overdispersion.agent_ratio > 1 and not overdispersion.is_irregular:
+        drift = (
+            f". The chances also drift over time, with {overdispersion.ratio:,.1f} times the variance of chance, and "
+            "such differences can be a cause of that"
+        )
+        warn_of_differing_agents(overdispersion.agent_ratio, drift)
         return
-    if overdispersion.is_trend:
+    warn_of_differing_agents(overdispersion.agent_ratio)
+    if not varies_over_time:
+        return
+    if overdispersion.is_irregular:
+        cause = "The cause may be the season or a common shock"
+    else:
         cause = (
             "They follow a trend, so the latest rows may forecast better. The cause may be a lasting change"
         )
-    else:
-        cause = "The cause may be the season or a common shock"
+    if has_absorbing_set:  # An agent who never comes back cannot show that it is unlike the others.
+        cause += ", or that the frailest agents leave first"
     law = "which the law does not explain" if coupled else "or the law, for which there is coupled=True"
     warn(
         f"the chances of moves vary between times, with {overdispersion.ratio:.1f} times the variance that chance "

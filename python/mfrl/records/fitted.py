@@ -27,8 +27,6 @@ from mfrl.records.reading.transition_data import TransitionData
 from mfrl.support.checks import Bools, Floats, Ints, read_only
 from mfrl.support.seeds import Seed, as_generator
 
-_UNSEEN_STEPS_PER_TRANSITION = 10
-
 
 class Inference(ABC):
     """What one method of estimation has inferred from some `data`. `fit` and `calibrate` each have a subclass.
@@ -49,13 +47,11 @@ class Inference(ABC):
     def evidence_counts(self) -> Floats:
         """Return how many observed transitions tell of each state and action, [S, A].
 
-        A step that is only expected between two rows tells far less than an observed one. An action with an assumed
-        effect has the counts of the idle action. A state that is known to be absorbing has infinite ones.
+        Steps that are only expected between two rows do not count, since the estimate itself fills them in. An action
+        with an assumed effect has the counts of the idle action. A state that is known to be absorbing has infinite
+        ones.
         """
-        observed = self.data.pair_counts()
-        counts = observed + np.floor(
-            np.maximum(self.step_counts() - observed, 0) / _UNSEEN_STEPS_PER_TRANSITION
-        )
+        counts = self.data.pair_counts().astype(float)
         if self.effects is not None:
             counts[:, list(self.effects.functions)] = counts[:, [self.effects.idle]]
         counts[list(self.data.stated_absorbing())] = np.inf

@@ -113,12 +113,22 @@ def read_log(
 def sort_log(source: Table, options: LogOptions, state_names: Names | None = None) -> SortedLog:
     """Do the first stage of reading. The model's `state_names`, if they are known, help to find a file's header."""
     table = load_table(source, options, state_names)
-    has_own_times = not table.are_rows_independent and (table.are_titles_times or not options.wide)
-    time_options = options if has_own_times else options._replace(step=StatedStep(1, None), date_format=None)
-    rows, timing = sort_rows(table.roles, table.origin, time_options)
-    if not has_own_times:
+    if not table.has_no_times:
+        rows, timing = sort_rows(table.roles, table.origin, options)
+    else:
+        plain_counting = options._replace(step=StatedStep(1, None), date_format=None)
+        rows, timing = sort_rows(table.roles, table.origin, plain_counting)
         timing = timing._replace(step="one column" if options.wide else "one row", first_times=np.empty(0))
     return SortedLog(table, options, rows, timing)
+
+
+def require_times(reading: Reading, need: str) -> None:
+    """Raise an error if the log is only a list of transitions. `need` says what needs their times."""
+    table = reading.source.table
+    if table.has_no_agents and table.has_no_times:
+        raise table.missing_column_error(
+            "time", f", since {need} needs the law and the time of each transition"
+        )
 
 
 def read_for_model(

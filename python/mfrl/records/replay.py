@@ -35,11 +35,8 @@ def replay(fitted: FittedModel, key: int) -> tuple[float, float]:
     """
     log = log_of(fitted)
     dynamics = mean_field_of(fitted, "")
-    # The rows are sorted by trajectory and time. These are the first and the last row of each trajectory.
-    first_rows = log.first_rows()
-    last_rows = log.last_rows()
-    row_steps = log.steps[log.moments]
-    ages = row_steps - row_steps[first_rows].repeat(last_rows - first_rows + 1)
+    last_rows = log.last_rows()  # Of each trajectory.
+    ages = log.ages()
     n_steps = min(int(ages.max()) + 1, dynamics.horizon or _MOST_STEPS)
     is_compared = ages < n_steps
 

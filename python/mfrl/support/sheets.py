@@ -125,6 +125,10 @@ class Sheet:
         self._warn_of_rows_above_header()
         self._read_rows(titles, continuous)
 
+    def column(self, title: str) -> Column:
+        """Return one of the `columns`, by any spelling of its title."""
+        return next(column for other, column in self.columns.items() if folded(other) == folded(title))
+
     def _error(self, line_index: int, fault: str) -> ValueError:
         return ValueError(f"{self.path}, line {line_index + 1}: {fault}")
 

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from mfrl.evaluation.assign import assign_indices
+from mfrl.experiments.agents.log_columns import LogColumns
 from mfrl.experiments.agents.options import next_spent_options, overspending_warnings, read_absent, read_spent
 from mfrl.experiments.agents.policy_choice import (
     assumption_warnings,
@@ -82,9 +83,10 @@ def assign_file(
     spent_amounts = [float(amount) for amount in spent.values()] if spent else None
 
     log_data = log_data_of(run)
+    in_log = LogColumns(log_data)
     try:
         with collecting_warnings(UserWarning) as roster_warnings:
-            sheet, states = read_roster(agents_path, spec, options.column, options.encoding, log_data)
+            sheet, states, titles = read_roster(agents_path, spec, options.column, options.encoding, in_log)
         population_size = len(states) + sum(absent.values())
         solution, solution_path = find_solution(run, options.solver, population_size)
         policy = solution.policy
@@ -98,6 +100,8 @@ def assign_file(
         raise InputError(_with_option_names(str(error))) from None
 
     message = _describe_assignment(spec.actions, actions, population_size, solution_path, options.step)
+    if in_log.are_special:
+        message += f" Their states are from {' and '.join(map(repr, titles))}."
     if out == _STANDARD_OUTPUT:
         sys.stdout.buffer.write(content)
     else:

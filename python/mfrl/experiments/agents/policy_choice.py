@@ -56,8 +56,8 @@ def _choose_file(folder: Path, solver_label: str | None, n_agents: int) -> Path:
     if not files:
         raise InputError(f"{folder} has no saved policy; a rule of your own goes to mfrl.assign in Python")
     # A policy that has a cautious counterpart is only on offer for a trial.
-    on_trial = [policy.get("cautious_of") for policy in summary.get("data", {}).get("policies", ())]
-    return files[_best_label([label for label in files if label not in on_trial], summary, n_agents)]
+    replaced_labels = [policy.get("cautious_of") for policy in summary.get("data", {}).get("policies", ())]
+    return files[_best_label([label for label in files if label not in replaced_labels], summary, n_agents)]
 
 
 def _solution_files(folder: Path, summary: dict[str, Any]) -> dict[str, Path]:
@@ -141,10 +141,10 @@ def assumption_warnings(log_data: dict[str, Any], solution_path: Path, given_act
         if action in given_actions
     ]
     for policy in log_data.get("policies", ()):
-        bold_label = policy.get("cautious_of")
-        if bold_label is not None and log_data["files"].get(bold_label) == solution_path.name:
+        replaced_label = policy.get("cautious_of")
+        if replaced_label is not None and log_data["files"].get(replaced_label) == solution_path.name:
             warnings.append(
-                f"this policy relies on actions that the log has not tried, so use it only for a trial. "
-                f"{policy['solver']!r} does not"
+                "this policy relies on actions that the log has not tried, so use it only for a trial. "
+                f"{policy['solver']!r} is the one to act on"
             )
     return warnings

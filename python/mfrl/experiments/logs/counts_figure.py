@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from mfrl.experiments.logs.data_summary import RARE_PAIR_THRESHOLD, estimated_pairs
 from mfrl.experiments.report.figures.layout import panel_grid
 from mfrl.plots.axes import escape_text, tick_indices
-from mfrl.records.fitted import FittedModel, evidence_counts
+from mfrl.records.fitted import FittedModel
 
 _BAND_STARTS = (0, 1, RARE_PAIR_THRESHOLD, 20, 100, 1000)  # The smallest count in each band.
 _BAND_COLOURS = ("#f3d9b1", "#e08a2e", "#c6dbef", "#7fb2d9", "#3579b8", "#12396b")
@@ -28,7 +28,7 @@ def draw_pair_counts(fitted: FittedModel) -> tuple[Figure, str]:
     """Return the heat map, with a column for each state and a row for each action, and its caption."""
     n_bands = len(_BAND_STARTS)
     # [state, action], the index of each band.
-    bands = np.searchsorted(_BAND_STARTS, evidence_counts(fitted), "right") - 1.0
+    bands = np.searchsorted(_BAND_STARTS, fitted.counts, "right") - 1.0
     bands = np.where(estimated_pairs(fitted), bands, np.nan)  # NaN is drawn white.
 
     figure, grid = panel_grid(1, 1, width=9, height=min(1.5 + 0.25 * fitted.n_actions, 5))
@@ -58,10 +58,6 @@ def draw_pair_counts(fitted: FittedModel) -> tuple[Figure, str]:
     caption = "How often the log has each state and action. Orange marks those that are rare"
     if np.isnan(bands).any():
         caption += ", and white those that are forbidden, have an assumed effect or are known to be absorbing"
-    if not np.array_equal(
-        evidence_counts(fitted)[estimated_pairs(fitted)], fitted.counts[estimated_pairs(fitted)]
-    ):
-        caption += ". Ten steps between an agent's rows count as one"
     return figure, f"{caption}."
 
 

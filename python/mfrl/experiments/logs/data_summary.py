@@ -67,7 +67,8 @@ def summarise_data(
         "fit_cost_per_step": fit_cost,
         "policies": policies,
         "state_columns": {key: column._asdict() for key, column in (log.list_columns or {}).items()},
-        "state_of_empty_cell": log.state_of_empty_cell,
+        "is_wide": log.is_wide,
+        "exit_state": log.exit_state,
     }
 
 

@@ -43,13 +43,16 @@ def assumption_remarks(summary: Mapping[str, Any]) -> list[str]:
     for policy in policies:
         label = policy["solver"]
         untried = describe_pairs(policy.get("untried", ()))
-        if policy.get("cautious_of") and untried:
-            remarks.append(
-                f"Use {label}, which mfrl assign takes. It keeps to what the log has tried as far as the limits let "
-                f"it. They force it to rely on {untried}, which the log never shows, so its real cost may be higher."
+        if replaced_label := policy.get("cautious_of"):
+            remark = (
+                f"Use {label} in place of {replaced_label}, as mfrl assign does. It keeps to what was tried"
             )
-        elif policy.get("cautious_of"):
-            remarks.append(f"Use {label}, which mfrl assign takes. It keeps to what the log has tried.")
+            if untried:
+                remark += (
+                    f" as far as the limits let it. They force it to rely on {untried}, which the log never shows, so "
+                    "its real cost may be higher"
+                )
+            remarks.append(f"{remark}.")
         elif label in replaced_labels:
             remarks.append(
                 f"The policy {label} relies on {untried}, which the log never shows. So its cost is a guess, as are "

@@ -5,8 +5,8 @@ the *idle* action. Each of its steps then has its own matrix. So the log's steps
 distribution of every agent who is between two rows is moved on in each. `long_waits.py` does the same far more quickly
 for transitions that do not change, and explains the exact states.
 
-A *moment* is a step of an episode in which the log has rows. A step without any has the law and the regime of the
-latest moment. An *origin* is a distinct (moment, state, action) from which a wait begins.
+A *moment* is a step of an episode in which the log has rows. An *origin* is a distinct (moment, state, action) from
+which a wait begins.
 """
 
 from collections.abc import Iterable

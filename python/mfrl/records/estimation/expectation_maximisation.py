@@ -55,10 +55,10 @@ _UNSEEN_TARGET_WEIGHT = 1e-3  # A state in which no agent was ever seen gets so 
 _NEGLIGIBLE_COUNT = 0.02  # A smaller expected count is dropped, so that the fitted matrix stays sparse.
 _LEAST_PROBABILITY = 1e-30
 
-# The fit is compared with the frequencies of the targets for each pair and length that has so many waits.
-_LEAST_COMPARED_WAITS = 30
-_LOSS_BY_CHANCE = 1.5  # For each target, this is three times what chance loses on average.
-_LARGE_MISFIT = 0.02
+# The fit is tested on the waits that are expected so often. It fails if χ² is significant, and so large for each wait.
+_LEAST_EXPECTED_WAITS = 5
+_SIGNIFICANCE_LEVEL = 1e-4
+_LARGE_MISFIT = 0.005
 _MANY_CHANGES = (
     2.5  # With more changes of state in an average wait, many matrices may explain the waits alike.
 )
@@ -161,36 +161,39 @@ class WaitEstimator:
         n_states, n_actions = self._log.shape
         n_stays = result.counts.reshape(n_states, n_actions, n_states).trace(axis1=0, axis2=2).sum()
         changes_per_wait = (result.counts.sum() - n_stays) / len(self._log.transition_rows)
+        advice = "Give read_log a longer step=, or give the model successors="
         if not has_converged:
-            doubt = "the estimate from them has not settled"
-        elif not has_few_single_steps(self._log):
-            return
-        elif self._misfit(result.matrix) > _LARGE_MISFIT:
-            doubt = "the fit does not reproduce them"
-        elif changes_per_wait > _MANY_CHANGES:
-            doubt = f"an agent changes its state about {changes_per_wait:.0f} times between two rows"
-        else:
-            return
-        warn(
-            f"the log's longer waits say little about a single step, and {doubt}. So the fit may be far off. Give "
-            "read_log a longer step=, or give the model successors="
-        )
+            warn(f"the estimate from the log's longer waits has not settled, so it may be far off. {advice}")
+        elif self._misses_the_waits(result.matrix):
+            warn(
+                "no transition matrix was found that explains the log's waits of all lengths, so the fit may be far "
+                "off. That happens if rows are due to the unseen state, as when every repair has a row but other steps "
+                "are only sampled. It also happens if the state leaves something out"
+            )
+        elif has_few_single_steps(self._log) and changes_per_wait > _MANY_CHANGES:
+            warn(
+                f"an agent changes its state about {changes_per_wait:.0f} times between two rows, so the log says "
+                f"little about a single step, and the fit may be far off. {advice}"
+            )
 
-    def _misfit(self, matrix: Floats) -> float:
-        """Return by how much the log-likelihood of a wait falls short of that under its observed frequency, on average.
+    def _misses_the_waits(self, matrix: Floats) -> bool:
+        """Return whether the targets of the longer waits are clearly unlike what the matrix predicts, by a χ² test.
 
-        What chance alone would lose is taken off. An exact state ends a wait early, so its frequency cannot be
-        compared.
+        An exact state ends a wait early, so a log with such a state cannot be tested in this way.
         """
+        from scipy.special import chdtrc  # The upper tail of χ², from its degrees of freedom and its value.
+
         likelihood = self._likelihood
         groups, _ = numbered(likelihood.pairs, likelihood.lengths)
-        totals = np.bincount(groups, likelihood.counts)[groups]
-        is_compared = totals >= _LEAST_COMPARED_WAITS
+        expected = np.bincount(groups, likelihood.counts)[groups] * likelihood.probabilities(matrix)
+        is_compared = (expected >= _LEAST_EXPECTED_WAITS) | (likelihood.counts >= 4 * _LEAST_EXPECTED_WAITS)
         if self._log.exact_states or not is_compared.any():
-            return 0.0
-        counts = likelihood.counts[is_compared]
-        expected = (totals * likelihood.probabilities(matrix))[is_compared] + _LEAST_PROBABILITY
-        return float((counts @ np.log(counts / expected) - _LOSS_BY_CHANCE * len(counts)) / counts.sum())
+            return False
+        squared_errors = (likelihood.counts - expected)[is_compared] ** 2 / np.maximum(
+            expected[is_compared], 1
+        )
+        is_significant = chdtrc(len(squared_errors), squared_errors.sum()) < _SIGNIFICANCE_LEVEL
+        return bool(is_significant and np.sum(squared_errors - 1) > _LARGE_MISFIT * likelihood.counts.sum())
 
     def _as_matrix(self, posterior: DirichletPosterior, values: Floats) -> Floats:
         n_states, n_actions = self._log.shape

@@ -24,6 +24,8 @@ Array axes: E entries, M moments that have transitions, Z shocks, P parameters. 
 `probabilities` [E + 1, Z], which has p_e(z) in its first E rows and q_z in its last.
 """
 
+import functools
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -140,7 +142,7 @@ class Likelihood:
         if self._waits is None:
             return counts
         matrices = self._matrices(model, 0, self._moments, self._log.steps[self._moments])
-        mean_matrix = sum(matrices).toarray() / len(self._moments)  # type: ignore[union-attr]
+        mean_matrix = functools.reduce(operator.add, matrices).toarray() / len(self._moments)
         expected, _ = self._waits.expected_counts(mean_matrix, self._waits.counts)
         return np.asarray(counts + expected.sum(axis=1).reshape(counts.shape))
 
@@ -178,14 +180,38 @@ class Likelihood:
             matrix = next(self._matrices(model, shock, first_moment, self._log.steps[first_moment])).toarray()
             probabilities[self._waits.entries] = self._waits.probabilities(matrix)[self._waits.wait_of_entry]
         else:
-            matrices = self._matrices(model, shock, changing.moments, changing.times)
+            matrices = self._matrices_during_waits(model, changing)
             probabilities[self._waits.entries] = changing.probabilities(matrices)
         return probabilities
 
+    def _matrices_during_waits(self, model: ModelDynamics, waits: ChangingWaits) -> Iterator[Any]:
+        """Yield the sparse matrix [S·A, S] of each step that a longer wait covers.
+
+        In a step without any row, all agents are idle, and their law is the one that the model predicts.
+        """
+        log = self._log
+        has_rows = waits.times == log.steps[waits.moments]
+        logged_matrices = self._matrices(model, 0, waits.moments[has_rows], waits.times[has_rows])
+        logged_laws = iter(() if has_rows.all() else log.laws(joint=True)[waits.moments[has_rows]])
+        joint_law = np.zeros(log.shape)
+        matrix: Any = None
+        for step, moment in enumerate(waits.moments.tolist()):
+            if has_rows[step]:
+                matrix = next(logged_matrices)
+                joint_law = next(logged_laws, joint_law)
+            else:
+                law = joint_law.ravel() @ matrix
+                joint_law = np.outer(law, np.arange(log.shape[1]) == log.idle)
+                z = None if model.noise is None else model.noise.values[log.regimes[[moment]]]
+                matrix = model.functions.transitions(law[None], z, waits.times[[step]]).matrix(0, log.shape)
+            yield matrix
+
     def _do_transitions_change(self, model: ModelDynamics, shock: int, waits: ChangingWaits) -> bool:
-        """Return whether the model's transitions differ between the steps that the longer waits cover."""
+        """Return whether the model's transitions differ between the steps of the longer waits, or the log's laws."""
+        moments = np.r_[waits.moments, np.arange(len(self._log.steps))]
+        times = np.r_[waits.times, np.full(len(self._log.steps), waits.times[0])]
         first = None
-        for _, transitions in self._batches(model, shock, waits.moments, waits.times):
+        for _, transitions in self._batches(model, shock, moments, times):
             first_of_batch = transitions._replace(probabilities=transitions.probabilities[:1])
             first = first or first_of_batch
             if not first.equals(first_of_batch) or (transitions.probabilities != first.probabilities).any():

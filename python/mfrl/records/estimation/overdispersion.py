@@ -51,13 +51,14 @@ class Overdispersion(NamedTuple):
         dispersion: this many transitions carry the information of one independent transition. It is the largest ratio
             in the tests on single moments and on agents.
         agent_ratio: the largest such factor in the tests on agents.
-        is_trend: whether the variation over time is mostly a trend, or else what differing agents alone may cause.
+        is_irregular: whether there is a variation over time that is not mostly a trend, as with a season. If agents
+            differ, only the later steps are asked, since those differences make the first ones drift.
     """
 
     ratio: float
     dispersion: float
     agent_ratio: float = 1.0
-    is_trend: bool = False
+    is_irregular: bool = True
 
 
 class _Event(NamedTuple):
@@ -110,8 +111,8 @@ def measure_overdispersion(data: TransitionData) -> Overdispersion:
             data, rows, [event._replace(trials=event.trials * is_late) for event in events]
         )
     clearest = max(time_tests, key=lambda test: test.excess, default=None)
-    is_trend = ratio > 1 and (clearest is None or clearest.trend_share > _TREND_SHARE)
-    return Overdispersion(ratio, dispersion, agent_ratio, is_trend)
+    is_irregular = clearest is not None and clearest.trend_share <= _TREND_SHARE
+    return Overdispersion(ratio, dispersion, agent_ratio, is_irregular)
 
 
 def _events(observed: TransitionCounts, counts: NDArray[Any], rows: Ints, n_states: int) -> list[_Event]:
@@ -222,6 +223,8 @@ def _test_agents(entries: Ints, first_transitions: Ints, event: _Event, groups: 
     earlier **= 2
     variance = 4 * max(earlier @ variances, earlier @ residuals**2)
     # The sum is compared with the multiple of a χ² that has its mean and variance.
-    freedom = 2 * expected**2 / variance
+    degrees_of_freedom = 2 * expected**2 / variance
     ratio = float(1 + excess / expected)
-    return ratio if chdtrc(freedom, freedom * ratio) < _AGENT_SIGNIFICANCE_LEVEL else 1.0
+    return (
+        ratio if chdtrc(degrees_of_freedom, degrees_of_freedom * ratio) < _AGENT_SIGNIFICANCE_LEVEL else 1.0
+    )

@@ -31,12 +31,12 @@ class StateColumn(NamedTuple):
     """A column that holds the state, or its level on one axis.
 
     Attributes:
-        title: its title in the user's table. In a wide table it is the title for the last time.
+        titles: as in `ListColumn`.
         inner_edges: the edges between its bins, or None if it holds names and not measurements.
     """
 
     column: Column
-    title: str
+    titles: tuple[str, ...]
     inner_edges: tuple[float, ...] | None
 
 
@@ -44,8 +44,9 @@ def find_state_columns(table: LogTable, options: LogOptions, axes: Sequence[str]
     """Return the column of the state under the key "state", or else the column of each of the `axes`."""
 
     def described(key: str, column: Column) -> StateColumn:
-        title = options.wide[key][-1] if key in options.wide else options.title_of(key)
-        return StateColumn(column, title, options.bins[key][1:-1] if key in options.bins else None)
+        n_times = len(table.roles["time"].values)
+        titles = options.wide[key][n_times - 1 :] if key in options.wide else (options.title_of(key),)
+        return StateColumn(column, titles, options.bins[key][1:-1] if key in options.bins else None)
 
     titles = {axis: folded(options.title_of(axis)) for axis in axes}
     by_axis = {
@@ -141,6 +142,27 @@ def look_up_option(option: str, text: str, names: Sequence[str], noun: str) -> i
     if index is None:
         raise ValueError(f"{option}={text!r} does not fit the model: {lookup.complaint(text, noun)}")
     return index
+
+
+def states_named(option: str, text: str, spec: Spec) -> Ints:
+    """Return, for each state, the state that an option names, [S].
+
+    The option may also name a level of one axis, such as "dead". An agent then keeps its levels on the other axes.
+    """
+    axes = spec.axes or ()
+    levels = {axis: Names(names).find(text) for axis, (_, names) in enumerate(axes)}
+    found = {axis: level for axis, level in levels.items() if level is not None}
+    if not found or Names(spec.states).find(text) is not None:
+        return np.full(len(spec.states), look_up_option(option, text, spec.states, "state"))
+    if len(found) > 1:
+        raise ValueError(
+            f"{option}={text!r} is a level of several axes. Give them levels with different names"
+        )
+    ((axis, level),) = found.items()
+    sizes = [len(names) for _, names in axes]
+    coordinates = np.indices(sizes).reshape(len(sizes), -1)
+    coordinates[axis] = level
+    return np.asarray(np.ravel_multi_index(tuple(coordinates), sizes))
 
 
 def index_names(count: int) -> Names:

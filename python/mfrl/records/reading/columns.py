@@ -9,6 +9,7 @@ one column, or in one column for each of the model's *axes*, such as age and sta
 has removed their case and stray spaces. `Sheet` parses a CSV file, and this file handles the other forms.
 """
 
+import datetime as dt
 import itertools
 import os
 import reprlib
@@ -233,8 +234,12 @@ def _encode(array: NDArray[Any]) -> Column:
         return Column(*np.unique(array, return_inverse=True))
 
     cells = array.tolist()
-    if isinstance(next((cell for cell in cells if cell is not None), None), bytearray | memoryview):
+    first_cell = next((cell for cell in cells if cell is not None), None)
+    if isinstance(first_cell, bytearray | memoryview):
         cells = [cell if cell is None else bytes(cell) for cell in cells]
+    elif type(first_cell) is dt.datetime and first_cell.tzinfo is not None:
+        # Python takes the two times of an hour that the clock repeats to be equal.
+        cells = [cell if cell is None else str(cell) for cell in cells]
     code_of: dict[object, int] = defaultdict(itertools.count().__next__)  # A new value gets the next code.
     codes = np.fromiter(map(code_of.__getitem__, cells), np.int64, len(cells))
     return Column(_cleaned(list(code_of)), codes)

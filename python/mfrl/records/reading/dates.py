@@ -31,6 +31,8 @@ _BASE_YEAR = 1972
 # Two-digit years up to this one are in the 2000s, and later ones in the 1900s, as for `strptime`.
 _LAST_YEAR_IN_2000S = 68
 
+_DWARFING_FACTOR = 3
+
 _MINUTES_PER_DAY = 24 * 60
 MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june"),
@@ -130,19 +132,41 @@ def read_formatted_dates(texts: Sequence[str], date_format: str, error_at: Error
     """Return the dates by the user's format, which has the codes of `datetime.strptime`."""
     seconds = np.empty(len(texts))
     zones = np.empty(len(texts))
+    # `strptime` needs a year for 29 February, and a day of the week for the number of a week.
+    has_year = any(code in date_format for code in ("%Y", "%y", "%G", "%c", "%x"))
+    lacks_weekday = re.search("%[UWV]", date_format) and not re.search("%[uwaAd]", date_format)
+    added_codes = ("" if has_year else " %Y") + (" %u" if lacks_weekday else "")
+    added_text = ("" if has_year else f" {_BASE_YEAR}") + (" 3" if lacks_weekday else "")
     for index, text in enumerate(texts):
         try:
-            if any(code in date_format for code in ("%Y", "%y", "%G", "%c", "%x")):
-                moment = dt.datetime.strptime(text.strip(), date_format)
-            else:
-                moment = dt.datetime.strptime(f"{text.strip()} {_BASE_YEAR}", f"{date_format} %Y")
+            moment = dt.datetime.strptime(text.strip() + added_text, date_format + added_codes)
         except (ValueError, re.error):
             raise error_at(
                 index, f"the time {text[:40]!r} does not fit date_format={date_format!r}"
             ) from None
         seconds[index] = (moment if moment.tzinfo else moment.replace(tzinfo=dt.UTC)).timestamp()
         zones[index] = (moment.utcoffset() or dt.timedelta()).total_seconds()
+    day_of_year = 1 + (seconds - _to_seconds({})) // (60 * _MINUTES_PER_DAY)
+    if not has_year and may_span_new_year(day_of_year, 366):
+        last = int(seconds.argmax())
+        raise error_at(
+            last,
+            f"the time {texts[last]!r} is ambiguous: the log may go on into the next year. {DATE_ADVICE}",
+        )
     return Dates(seconds, zones if "%z" in date_format else None)
+
+
+def may_span_new_year(numbers: Floats, year_length: int) -> bool:
+    """Return whether times without a year, which count from 1 in each, are more likely two years' than one's.
+
+    Weeks 1 to 10 and 40 to 52 are: they have one gap that dwarfs all others, and that over New Year too.
+    """
+    distinct = np.unique(numbers)
+    if len(distinct) < 3 or distinct[0] < 1 or distinct[-1] > year_length:
+        return False
+    gaps = np.sort(np.diff(distinct))
+    gap_over_new_year = distinct[0] + year_length - distinct[-1]
+    return bool(gaps[-1] > _DWARFING_FACTOR * gaps[-2] and gaps[-1] > 2 * gap_over_new_year)
 
 
 def full_year(digits: str) -> int:

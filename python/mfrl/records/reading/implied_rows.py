@@ -13,15 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mfrl.records.reading.cells import EMPTY
-from mfrl.records.reading.ordering import NO_NEXT_ROW, UNCOUNTED
+from mfrl.records.reading.ordering import NO_NEXT_ROW
+from mfrl.records.reading.stated_steps import UNCOUNTED
 from mfrl.support.checks import Bools, Ints
 from mfrl.support.memory import require_memory
 from mfrl.support.notes import warn
 
 _BYTES_PER_ROW = 300  # Enough for the arrays here, and for the work on them.
 
-# If the column next_state agrees with the next row after this many longer waits, it is the state at the next visit.
-_CONVINCING_AGREEMENTS = 20
+# The column next_state holds the state at the next visit, and not that one step later, if it agrees with the next row
+# after this share of the longer waits in which the state changed, and there are so many of those.
+_CONVINCING_SHARE = 0.9
+_CONVINCING_COUNT = 10
 
 
 class Rows(NamedTuple):
@@ -62,13 +65,11 @@ def with_next_states(rows: Rows, next_states: Ints, idle: int | None) -> Rows:
     following = np.roll(rows.states, -1)
     is_given = (next_states != EMPTY) & (rows.states != EMPTY)
     is_comparable = is_given & (following != EMPTY)
-    after_longer_waits = is_comparable & (rows.waits > 1)
-    is_state_at_next_visit = (
-        np.count_nonzero(after_longer_waits) >= _CONVINCING_AGREEMENTS
-        and (next_states == following)[after_longer_waits].all()
-        and (next_states != rows.states)[after_longer_waits].any()
-    )
-    if is_state_at_next_visit:
+    # Only rows with the commonest action tell the two apart, since a repair has its whole effect in the first step.
+    has_usual_action = rows.actions == np.bincount(rows.actions - EMPTY).argmax() + EMPTY
+    has_changed = is_comparable & has_usual_action & (rows.waits > 1) & (following != rows.states)
+    agrees = (next_states == following)[has_changed]
+    if len(agrees) >= _CONVINCING_COUNT and agrees.mean() >= _CONVINCING_SHARE:
         return rows  # The column says nothing of where an agent was one step later.
 
     has_next_step = is_comparable & (rows.waits == 1)
@@ -87,12 +88,12 @@ def with_next_states(rows: Rows, next_states: Ints, idle: int | None) -> Rows:
     return result
 
 
-def with_exits(rows: Rows, exit_state: int, is_final_state: Bools) -> Rows:
-    """Add a row in the `exit_state` after each trajectory that ends early, unless it ends in a final state."""
+def with_exits(rows: Rows, exit_of_state: Ints, is_exact: Bools) -> Rows:
+    """Add a row after each trajectory that ends early, in the exit of its last state, unless that state is exact."""
     exits = rows.is_last & (rows.steps_left > 0) & ~rows.is_added & (rows.states != EMPTY)
-    exits &= ~is_final_state[rows.states] & (rows.states != exit_state)
+    exits &= ~is_exact[rows.states] & (rows.states != exit_of_state[rows.states])
     result, is_new = _with_copies(rows, exits.astype(np.int64))
-    result.states[is_new] = exit_state
+    result.states[is_new] = exit_of_state[rows.states[exits]]
     result.actions[is_new] = EMPTY
     return result
 

@@ -26,9 +26,14 @@ _BYTES_PER_LAW_ENTRY = 32  # Enough for four arrays of 8-byte numbers while `law
 
 
 class ListColumn(NamedTuple):
-    """The title of the log's column for the state or for one axis, and the edges between its bins if it has any."""
+    """Where a list of agents in the log's own form has their present state, or its level on one axis.
 
-    title: str
+    Attributes:
+        titles: the column's title. A wide log may have several, from its last column with values to its very last.
+        inner_edges: the edges between its bins, or None if it holds names.
+    """
+
+    titles: tuple[str, ...]
     inner_edges: tuple[float, ...] | None
 
 
@@ -52,7 +57,8 @@ class IndexedLog(TransitionData):
         seen_changes: the result of `changes_of_state`, or None if there are no more than the transitions.
         list_columns: where the state was read from, under the key "state" or by axis. `mfrl assign` reads a list of
             agents in the same way.
-        state_of_empty_cell: the state of an agent whose last cell in a wide table is empty, if there is one.
+        is_wide: whether the user's table had a row for each agent.
+        exit_state: the state that agents enter when their rows end early, if that is one and the same for all.
     """
 
     shape: tuple[int, int]
@@ -72,7 +78,8 @@ class IndexedLog(TransitionData):
     final_states: tuple[int, ...] = ()
     seen_changes: tuple[Ints, Ints] | None = None
     list_columns: dict[str, ListColumn] | None = None
-    state_of_empty_cell: int | None = None
+    is_wide: bool = False
+    exit_state: int | None = None
 
     @cached_property
     def entry_of_transition(self) -> Ints:
@@ -173,6 +180,14 @@ class IndexedLog(TransitionData):
     def last_rows(self) -> Ints:
         """Return the last row of each trajectory."""
         return np.flatnonzero(np.diff(self.trajectories, append=-1))
+
+    def ages(self) -> Ints:
+        """Return, for each row, the number of steps since its trajectory began."""
+        first_rows = self.first_rows()
+        row_steps = self.steps[self.moments]
+        return np.asarray(
+            row_steps - row_steps[first_rows].repeat(np.diff(first_rows, append=len(row_steps)))
+        )
 
     def steps_after_lasts(self) -> Ints:
         """Return, for each trajectory, the number of steps for which its episode went on after its last row."""

@@ -25,6 +25,7 @@ from mfrl.records.reading.cells import (
     look_up,
     look_up_option,
     look_up_states,
+    states_named,
 )
 from mfrl.records.reading.columns import empty_cells
 from mfrl.records.reading.forbidden import require_allowed_actions, require_staying
@@ -32,8 +33,9 @@ from mfrl.records.reading.implied_rows import Rows
 from mfrl.records.reading.indexed_log import IndexedLog, ListColumn
 from mfrl.records.reading.numbering import numbered
 from mfrl.records.reading.options import LogOptions, require_known_axes
-from mfrl.records.reading.ordering import NO_NEXT_ROW, UNCOUNTED, SortedRows, Timing
+from mfrl.records.reading.ordering import NO_NEXT_ROW, SortedRows, Timing
 from mfrl.records.reading.origin import Origin
+from mfrl.records.reading.stated_steps import UNCOUNTED
 from mfrl.records.reading.table import LogTable
 from mfrl.support.checks import Bools, Ints
 from mfrl.support.notes import warn
@@ -69,6 +71,14 @@ class Reading(NamedTuple):
     obstacle: str
 
 
+class _IndexedOptions(NamedTuple):
+    """The options `idle`, `exits` and `exact` in the terms of a model. The arrays have an item for each state."""
+
+    idle: int | None
+    exit_of_state: Ints | None
+    is_exact: Bools
+
+
 def index_log(source: SortedLog, spec: Spec, obstacle: str = "") -> Reading:
     """Return the log in the terms of the model that `spec` describes, or raise an error that names the row at fault.
 
@@ -77,36 +87,29 @@ def index_log(source: SortedLog, spec: Spec, obstacle: str = "") -> Reading:
     table, options = source.table, source.options
     axes = [axis for axis, _ in spec.axes or ()]
     require_known_axes(options, axes)
-    idle = None if options.idle is None else look_up_option("idle", options.idle, spec.actions, "action")
-    exit_state = (
-        None if options.exits is None else look_up_option("exits", options.exits, spec.states, "state")
-    )
-    is_exact = np.zeros(len(spec.states), bool)
-    is_exact[[look_up_option("exact", name, spec.states, "state") for name in options.exact]] = True
-
+    stated = _look_up_options(options, spec)
     state_columns = find_state_columns(table, options, axes)
-    rows = _look_up_cells(source, spec, state_columns, idle)
-    is_state_empty = rows.states == EMPTY
-    if is_state_empty.all():
+    rows = _look_up_cells(source, spec, state_columns, stated.idle)
+    if (rows.states == EMPTY).all():
         raise ValueError("the log has no row with all of: agent, time, state")
-    if idle is None and len(spec.actions) == 1:
-        idle = 0
-    usable_idle = None if obstacle else idle
 
+    # A model's only action is the idle one. But only an idle action that the user has stated fills empty cells.
+    idle = 0 if len(spec.actions) == 1 else stated.idle
+    uses_longer_waits = idle is not None and not obstacle
     if options.wide:  # An empty cell of a wide table is a row that is not there.
-        rows = implied_rows.without_rows(rows, is_state_empty, idle)
+        rows = implied_rows.without_rows(rows, rows.states == EMPTY, idle)
     if "next_state" in table.roles:
-        rows = _with_next_states(rows, source, spec, state_columns, usable_idle)
-    if exit_state is not None:
-        rows = implied_rows.with_exits(rows, exit_state, is_exact)
+        rows = _with_next_states(rows, source, spec, state_columns, idle if uses_longer_waits else None)
+    if stated.exit_of_state is not None:
+        rows = implied_rows.with_exits(rows, stated.exit_of_state, stated.is_exact)
     if options.holds_between_rows:
         rows = implied_rows.with_unchanged_steps(rows, idle)
 
-    has_usable_length = (rows.waits == 1) | ((rows.waits > 1) & (usable_idle is not None))
+    has_usable_length = rows.waits >= 1 if uses_longer_waits else rows.waits == 1
     lacking = {
         "state": rows.states == EMPTY,
         "regime": (rows.regimes == EMPTY) & ~rows.is_added,
-        "action": (rows.actions == EMPTY) & has_usable_length & ~is_exact[rows.states],
+        "action": (rows.actions == EMPTY) & has_usable_length & ~stated.is_exact[rows.states],
     }
     n_incomplete, first_incomplete = _count_incomplete_rows(source, rows, lacking)
     is_removed = lacking["state"] | lacking["regime"]
@@ -114,21 +117,28 @@ def index_log(source: SortedLog, spec: Spec, obstacle: str = "") -> Reading:
         raise ValueError(f"the log has no row with all that it needs. {first_incomplete}")
     rows = implied_rows.without_rows(rows, is_removed, idle)
 
-    stays_for_good = is_exact[rows.states] & (rows.waits != NO_NEXT_ROW)
+    stays_for_good = stated.is_exact[rows.states] & (rows.waits != NO_NEXT_ROW)
     rows.waits[stays_for_good] = 1  # However long such a wait is, it says only that the agent stayed.
-    is_dropped = (rows.waits == UNCOUNTED) | ((rows.waits > 1) & (usable_idle is None))
+    is_dropped = (rows.waits == UNCOUNTED) | ((rows.waits > 1) & (not uses_longer_waits))
     is_used = (rows.waits >= 1) & ~is_dropped & (rows.actions != EMPTY)
     _require_transitions(rows, is_used, first_incomplete, obstacle)
 
-    origin = table.origin.select(rows.sources)
-    list_columns = {key: ListColumn(each.title, each.inner_edges) for key, each in state_columns.items()}
-    log = _assemble_log(
-        rows, is_used, origin, spec, idle, is_exact, exit_state, list_columns, bool(options.wide)
-    )
+    log = _assemble_log(source, rows, is_used, spec, stated._replace(idle=idle), state_columns)
     require_allowed_actions(log, spec)
     require_staying(log, spec, np.flatnonzero(stays_for_good))
     return Reading(
-        source, log, rows, is_dropped, n_incomplete, first_incomplete, obstacle if idle is not None else ""
+        source, log, rows, is_dropped, n_incomplete, first_incomplete, "" if idle is None else obstacle
+    )
+
+
+def _look_up_options(options: LogOptions, spec: Spec) -> _IndexedOptions:
+    is_exact = np.zeros(len(spec.states), bool)
+    for name in options.exact:
+        is_exact[states_named("exact", name, spec)] = True
+    return _IndexedOptions(
+        idle=None if options.idle is None else look_up_option("idle", options.idle, spec.actions, "action"),
+        exit_of_state=None if options.exits is None else states_named("exits", options.exits, spec),
+        is_exact=is_exact,
     )
 
 
@@ -184,7 +194,15 @@ def _with_next_states(
         return rows
     inner_edges = state_columns["state"].inner_edges if "state" in state_columns else None
     table = source.table
-    next_states = look_up(table.roles["next_state"], Names(spec.states), "state", table.origin, inner_edges)
+    try:
+        next_states = look_up(
+            table.roles["next_state"], Names(spec.states), "state", table.origin, inner_edges
+        )
+    except ValueError as error:
+        if "next_state" in source.options.columns or table.has_no_agents:
+            raise ValueError(f"in the column of next states, {error}") from None
+        warn(f"the column next_state is not used, as it does not hold the model's states: {error}")
+        return rows
     return implied_rows.with_next_states(rows, next_states[rows.sources], idle)
 
 
@@ -221,25 +239,25 @@ def _require_transitions(rows: Rows, is_used: Bools, first_incomplete: str, obst
 
 
 def _assemble_log(
+    source: SortedLog,
     rows: Rows,
     is_used: Bools,
-    origin: Origin,
     spec: Spec,
-    idle: int | None,
-    is_exact: Bools,
-    exit_state: int | None,
-    list_columns: dict[str, ListColumn],
-    is_wide: bool,
+    options: _IndexedOptions,
+    state_columns: dict[str, StateColumn],
 ) -> IndexedLog:
+    origin = source.table.origin.select(rows.sources)
     moments, first_rows = numbered(rows.episodes, rows.steps)
     following = np.roll(rows.states, -1)
     changes = (rows.waits != NO_NEXT_ROW) & (rows.states != following)
     n_states = len(spec.states)
     seen_changes = np.divmod(np.unique(rows.states[changes] * n_states + following[changes]), n_states)
 
-    is_final = is_exact.copy()
-    if exit_state is not None and exit_state not in seen_changes[0]:
-        is_final[exit_state] = True
+    exit_states = np.unique([] if options.exit_of_state is None else options.exit_of_state).astype(np.int64)
+    is_final = options.is_exact.copy()
+    is_final[np.setdiff1d(exit_states, seen_changes[0])] = (
+        True  # An exit is final unless some agent came back from it.
+    )
     has_longer_waits = (rows.waits[is_used] > 1).any()
     return IndexedLog(
         shape=spec.kernel_shape,
@@ -254,12 +272,13 @@ def _assemble_log(
         regimes=_regimes_of_moments(rows.regimes, moments, origin),
         allowed=spec.mask,
         waits=rows.waits if has_longer_waits else None,
-        idle=idle,
-        exact_states=tuple(np.flatnonzero(is_exact).tolist()),
+        idle=options.idle,
+        exact_states=tuple(np.flatnonzero(options.is_exact).tolist()),
         final_states=tuple(np.flatnonzero(is_final).tolist()),
         seen_changes=seen_changes,
-        list_columns=list_columns,
-        state_of_empty_cell=exit_state if is_wide else None,
+        list_columns={key: ListColumn(each.titles, each.inner_edges) for key, each in state_columns.items()},
+        is_wide=bool(source.options.wide),
+        exit_state=int(exit_states[0]) if len(exit_states) == 1 else None,
     )
 
 

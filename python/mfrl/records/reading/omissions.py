@@ -10,8 +10,9 @@ import numpy as np
 from mfrl.problems.spec import Spec
 from mfrl.records.reading.cells import EMPTY
 from mfrl.records.reading.indexing import Reading
-from mfrl.records.reading.ordering import NO_NEXT_ROW, UNCOUNTED
+from mfrl.records.reading.ordering import NO_NEXT_ROW
 from mfrl.records.reading.rates import find_excess
+from mfrl.records.reading.stated_steps import UNCOUNTED
 
 _SIGNIFICANCE_LEVEL = 0.005  # For each of the claims that dropping depends on the state, or on the action.
 
@@ -45,7 +46,7 @@ def describe_dropped_waits(reading: Reading, spec: Spec) -> str:
         commonest_action = spec.actions[int(reading.log.pair_counts().sum(axis=0).argmax())]
         sentences.append(
             reading.obstacle
-            or f"To use longer waits, give read_log the action of the steps without a row, as in "
+            or f"If the visits were planned, give read_log the action of the steps without a row, as in "
             f'idle={commonest_action!r}; or give it step="rank" if each of the log\'s times is one step'
         )
     return ". ".join(sentences)

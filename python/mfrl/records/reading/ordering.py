@@ -14,7 +14,7 @@ import numpy as np
 
 from mfrl.records.reading.clock_changes import clock_shifts
 from mfrl.records.reading.columns import empty_cells, error_at_value, select_rows
-from mfrl.records.reading.options import LogOptions
+from mfrl.records.reading.options import LogOptions, StatedStep
 from mfrl.records.reading.origin import Origin
 from mfrl.records.reading.stated_steps import NEARLY_A_STEP, StepCounts, count_stated_steps
 from mfrl.records.reading.step_length import Waits, count_inferred_steps
@@ -24,10 +24,10 @@ from mfrl.support.notes import warn
 from mfrl.support.sheets import Column
 
 NO_NEXT_ROW = -1
-UNCOUNTED = 0
 
 _ROUNDED_IDENTIFIER = re.compile(r"\d(?:[.,]\d{1,5})?E\+[1-9]\d")  # As a spreadsheet shortens a long number.
-_LARGEST_STRETCH = 1.15  # The user is warned if whole steps lengthen the total time by a larger factor.
+# The user is warned if whole steps lengthen the total time by a larger factor.
+_LARGEST_LENGTHENING = 1.15
 
 
 class SortedRows(NamedTuple):
@@ -53,7 +53,8 @@ class Timing(NamedTuple):
     """What the user should know of how the times were read.
 
     Attributes:
-        step, doubt: as in `StepCounts`.
+        step: the length of a step, in words.
+        doubt: as in `StepCounts`.
         clock_changes: the days on which local times were found to change to or from summer time.
         first_times: each episode's first time if the times count 0, 1, 2, ..., as a model's t does. Otherwise empty.
     """
@@ -116,10 +117,10 @@ def sort_rows(columns: dict[str, Column], origin: Origin, options: LogOptions) -
     is_due_again = counts.positions[last_ranks] - counts.positions[time_ranks] >= NEARLY_A_STEP
     steps_left = np.where(is_due_again, np.maximum(counts.steps[last_ranks] - row_steps, 1), 0)
 
-    first_times = times.values[first_ranks] if counts.step == "1" else np.empty(0)
+    first_times = times.values[first_ranks] if counts.step == StatedStep(1, None) else np.empty(0)
     return (
         SortedRows(np.flatnonzero(is_sortable)[order], trajectories, episodes, steps, steps_left, row_waits),
-        Timing(counts.step, counts.doubt, clock_changes, first_times),
+        Timing(str(counts.step), counts.doubt, clock_changes, first_times),
     )
 
 
@@ -136,13 +137,15 @@ def _count_steps(times: Times, waits: Waits, options: LogOptions) -> StepCounts:
     if is_duplicate.any():
         row = waits.rows[is_duplicate.argmax()]
         advice = "If the log holds several runs, give it a column episode"
+        if times.has_clock_without_zone:
+            advice += "; if the clock went back, write the times with their zone"
         fault = f"this agent is there twice at one time; see {waits.origin.name(row)}. {advice}"
         raise waits.origin.error(row + 1, fault)
     if options.step is None:
         return count_inferred_steps(times, waits)
 
     counts = count_stated_steps(times, options.step, waits.earlier, waits.later)
-    if counts.stretch > _LARGEST_STRETCH:
+    if counts.lengthening > _LARGEST_LENGTHENING:
         warn(
             f"many waits in the log are shorter than a step of {counts.step}, and each counts as a whole one. So "
             "agents seem to change more slowly than they do. Give a shorter step="

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfrl.records.reading.dates import MONTH_NAMES, full_year
+from mfrl.records.reading.dates import MONTH_NAMES, full_year, may_span_new_year
 from mfrl.records.reading.numbers import ErrorAt
 from mfrl.records.reading.options import STEP_UNITS, StatedStep
 from mfrl.support.checks import Floats
@@ -22,7 +22,7 @@ from mfrl.support.notes import warn
 
 _FISCAL = r"(?:fy|cy|ay|sy|fiscal year|fiscal|year)[-_ ]?'?"
 # 2015/16, 2015-2016, FY15/16, FY2015 or FY15. A year such as 2015/16 counts as the first of the two.
-_SPLIT_YEAR = rf"(?:{_FISCAL})?(?P<year>\d{{4}}|(?<=\D)\d\d)[-/–](?P<end_year>\d{{4}}|\d\d)"
+_SPLIT_YEAR = rf"(?:{_FISCAL})?(?P<year>\d{{4}}|\d\d)[-/–](?P<end_year>\d{{4}}|\d\d)"
 _YEAR = rf"(?:{_FISCAL})?(?P<year>\d{{4}}|(?<=\D)\d\d)"
 _PART = r"(?P<word>w|wk|week|p|per|period|m|fm|month|q|h)[-_ .]?(?P<part>\d\d?)"
 _BETWEEN = "[-_/, ]*"
@@ -35,10 +35,11 @@ _PART_PATTERNS = [
 ] + [re.compile(rf"{_FISCAL}(?P<year>\d{{4}}|\d\d)(?P<word>[-_/ ])(?P<part>\d\d?)")]  # FY2015-03
 _COMPACT_WEEK = re.compile(r"(?P<year>(?:19|20)\d\d)[-/]?(?P<word>)(?P<part>[0-5]\d)(?:\.0)?")  # 202405
 _COUNTED = re.compile(r"(?P<word>[^\W\d_]+)[-_ .#]*?(?P<count>(?:(?<= )-)?\d+)")  # Week 1, or Day -7.
+_COUNTED_WITH_UNIT = re.compile(rf"(?P<count>\d+) ?(?P<word>{'|'.join(STEP_UNITS)})s?")  # 3 months
 
 _PARTS_PER_YEAR = {"q": 4, "h": 2}  # Any other part of a year is a month or one of 13 periods.
 _ABBREVIATIONS = {"d": "day", "w": "week", "wk": "week", "m": "month", "q": "quarter", "y": "year"}
-_LAST_OF_A_YEAR = {"week": (52, 53), "month": (12,), "quarter": (4,)}
+_PERIODS_PER_YEAR = {"week": 53, "month": 12}
 
 _MONDAY, _SUNDAY = 0, 6
 
@@ -87,7 +88,7 @@ def count_periods(
         return _count_weeks(weeks, step, error_at), "week"
     if parts := _match_all(texts, _PART_PATTERNS):
         return _count_parts_of_years(parts, step, error_at)
-    if counted := _match_all(texts, [_COUNTED]):
+    if counted := _match_all(texts, [_COUNTED, _COUNTED_WITH_UNIT]):
         return _read_counted(counted, step, error_at)
     return None
 
@@ -173,16 +174,12 @@ def _read_counted(
     unit = _ABBREVIATIONS.get(word, word.removesuffix("s") if word.removesuffix("s") in STEP_UNITS else word)
     counts = np.array([float(match["count"]) for match in matches])
 
-    # Weeks 1 to 10 and 40 to 52 are most likely one winter, whose order the labels do not show.
-    distinct = np.unique(counts)
-    spans_a_year = distinct[0] == 1 and distinct[-1] in _LAST_OF_A_YEAR.get(unit, ())
-    gaps = np.diff(distinct) - 1
-    has_one_long_gap = np.count_nonzero(gaps) == 1 and gaps.max() > distinct[-1] / 6
-    if spans_a_year and has_one_long_gap and (step is None or step.unit is not None):
+    is_confirmed = step is not None and step.unit is None
+    if unit in _PERIODS_PER_YEAR and not is_confirmed and may_span_new_year(counts, _PERIODS_PER_YEAR[unit]):
         last = int(counts.argmax())
         raise error_at(
             last,
-            f"the time {matches[last].string!r} is ambiguous: {unit} 1 may be before it, or in the year after it. "
+            f"the time {matches[last].string!r} is ambiguous: the lower numbers may be before it, or in the next year. "
             "Write the year too, as in 2024-W05 or 2024-03; or give step=1 if all are in one year",
         )
     return counts, unit

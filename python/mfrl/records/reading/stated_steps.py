@@ -18,6 +18,8 @@ from mfrl.records.reading.options import StatedStep
 from mfrl.records.reading.times import SECONDS_PER_DAY, Times
 from mfrl.support.checks import Floats, Ints
 
+UNCOUNTED = 0  # This stands for a wait whose number of steps is in doubt.
+
 # Times that are this share of a step apart belong to different steps. February is a month, but six days are no week.
 NEARLY_A_STEP = 0.88
 
@@ -27,7 +29,7 @@ MOST_STEPS_IN_A_WAIT = 2**31
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _DAYS_FROM_A_MONDAY_TO_1970 = 3
-_LEAST_BREAK = 0.1  # Rounds are told apart if nobody is visited during this share of a step.
+_LEAST_PAUSE = 0.1  # Rounds are told apart if nobody is visited during this share of a step.
 _LARGEST_POSITION = 2**52
 
 # Plain numbers in these ranges can go with a step of the calendar. Spreadsheets count days from the end of 1899.
@@ -42,18 +44,18 @@ class StepCounts(NamedTuple):
     Attributes:
         steps: for each distinct time, the number of its step.
         positions: for each distinct time, a number that has gone up by 1 when the agent's next row is due.
-        waits: for each wait, its number of steps. It is 0 for a wait that could not be counted.
-        step: the length of a step, in words.
+        waits: for each wait, its number of steps. It is `UNCOUNTED` for a wait that could not be counted.
+        step: the length of a step.
         doubt: a sentence on why some waits could not be counted, and what to do about it.
-        stretch: the factor by which counting whole steps has lengthened the waits, on the whole.
+        lengthening: the factor by which counting whole steps has lengthened the waits, on the whole.
     """
 
     steps: Ints
     positions: Floats
     waits: Ints
-    step: str
+    step: StatedStep
     doubt: str = ""
-    stretch: float = 1.0
+    lengthening: float = 1.0
 
 
 def count_stated_steps(times: Times, step: StatedStep, earlier: Ints, later: Ints) -> StepCounts:
@@ -65,8 +67,8 @@ def count_stated_steps(times: Times, step: StatedStep, earlier: Ints, later: Int
     true_waits = positions[later] - positions[earlier]
     waits = np.rint(true_waits).clip(1, MOST_STEPS_IN_A_WAIT).astype(np.int64)
 
-    middle_of_break, length_of_break = _longest_break(positions)
-    periods = np.floor(positions - middle_of_break).astype(np.int64)
+    middle_of_pause, length_of_pause = _longest_pause(positions)
+    periods = np.floor(positions - middle_of_pause).astype(np.int64)
     if times.are_dates and step.unit != "rank":
         for candidate in (np.floor(positions).astype(np.int64), periods):
             candidate_waits = candidate[later] - candidate[earlier]
@@ -75,10 +77,10 @@ def count_stated_steps(times: Times, step: StatedStep, earlier: Ints, later: Int
             if is_a_round and n_single_steps >= np.count_nonzero(waits == 1):
                 waits = candidate_waits
                 periods = candidate
-    if length_of_break >= _LEAST_BREAK:
+    if length_of_pause >= _LEAST_PAUSE:
         positions = periods.astype(float)
-    stretch = (waits.sum() + 1) / (np.abs(true_waits).sum() + 1)
-    return StepCounts(periods, positions, waits, str(step), stretch=float(stretch))
+    lengthening = (waits.sum() + 1) / (np.abs(true_waits).sum() + 1)
+    return StepCounts(periods, positions, waits, step, lengthening=float(lengthening))
 
 
 def _in_one_unit(times: Times, step: StatedStep) -> tuple[Times, StatedStep]:
@@ -135,7 +137,7 @@ def _positions(times: Times, step: StatedStep) -> Floats:
     return np.asarray(units / step.length)
 
 
-def _longest_break(positions: Floats) -> tuple[float, float]:
+def _longest_pause(positions: Floats) -> tuple[float, float]:
     """Return the middle and the length of the longest part of a step in which no time falls, as shares of a step."""
     phases = np.sort(positions % 1)
     lengths = np.diff(phases, append=phases[0] + 1)

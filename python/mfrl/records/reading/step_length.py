@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfrl.records.reading.dates import DATE_ADVICE
+from mfrl.records.reading.dates import DATE_ADVICE, may_span_new_year
 from mfrl.records.reading.options import StatedStep
 from mfrl.records.reading.origin import Origin
 from mfrl.records.reading.stated_steps import (
     MOST_STEPS_IN_A_WAIT,
     NEARLY_A_STEP,
+    UNCOUNTED,
     StepCounts,
     count_stated_steps,
 )
@@ -41,6 +42,7 @@ _RARE_SHARE = (
 )
 _REGULAR_SHARE = 0.7  # A unit of the calendar is the step if this share of the waits is one such unit.
 
+_PERIODS_PER_YEAR = (12, 52, 53)
 _MINUTES_PER_HOUR = 60  # The last two digits of a date or a clock are always below this.
 
 # The mean length of each unit of the calendar, in seconds.
@@ -115,8 +117,8 @@ def count_inferred_steps(times: Times, waits: Waits) -> StepCounts:
     counts = StepCounts(
         steps=_number_steps(times.values, mean_step),
         positions=times.values / mean_step,
-        waits=np.where(is_irregular, 0, n_steps),
-        step=str(in_units),
+        waits=np.where(is_irregular, UNCOUNTED, n_steps),
+        step=in_units,
     )
     has_times_in_between = is_exact and step > 1 and ((times.values - times.values[0]) % step).any()
     if is_irregular.any():
@@ -181,7 +183,7 @@ def _number_steps(distinct_times: Floats, step: float) -> Ints:
 def _without_doubtful_waits(counts: StepCounts, times: Times, waits: Waits) -> StepCounts:
     """Leave uncounted the longer waits that may well be one step: over a weekend, or as from 202052 to 202101."""
     if times.are_dates:
-        is_doubtful = _spans_empty_weekend(times, waits) & (counts.step == "1 day")
+        is_doubtful = _spans_empty_weekend(times, waits) & (counts.step == StatedStep(1, "day"))
         doubt = (
             "The log has no row on a weekend, so the transitions from Fridays are lost. Give read_log "
             'step="business day" if Monday is one step after Friday, or else step="day"'
@@ -198,7 +200,7 @@ def _without_doubtful_waits(counts: StepCounts, times: Times, waits: Waits) -> S
     if not is_doubtful.any():
         return counts
     doubts = ". ".join(filter(None, [counts.doubt, doubt]))
-    return counts._replace(waits=np.where(is_doubtful, 0, counts.waits), doubt=doubts)
+    return counts._replace(waits=np.where(is_doubtful, UNCOUNTED, counts.waits), doubt=doubts)
 
 
 def _spans_empty_weekend(times: Times, waits: Waits) -> Bools:
@@ -211,12 +213,17 @@ def _spans_empty_weekend(times: Times, waits: Waits) -> Bools:
 
 
 def _may_roll_over(times: Times, waits: Waits) -> Bools:
-    """Return which waits span a stretch without any row, after which the last two digits begin again at 00 or 01."""
+    """Return which waits span a stretch without any row, at which the numbers seem to begin again.
+
+    They do from 202052 to 202101. And in a log of the weeks 1 to 10 and 40 to 52, they did so before week 1.
+    """
     values = times.values
     digits = np.rint(100 * values) if (values % 1).any() else values
     could_be_dates = times.unit is None and (digits % 100 < _MINUTES_PER_HOUR).all()
     spacings = np.diff(digits, prepend=digits[0])
     begins_again = could_be_dates & (digits % 100 <= 1) & (digits >= 100) & (spacings > 1)
     begins_again &= np.roll(spacings, 1) == 1  # Up to there, the numbers went up one by one.
+    if times.unit is None and values[-1] in _PERIODS_PER_YEAR and may_span_new_year(values, int(values[-1])):
+        begins_again[spacings.argmax()] = True
     roll_overs_so_far = np.cumsum(begins_again)
     return np.asarray(roll_overs_so_far[waits.later] > roll_overs_so_far[waits.earlier])

@@ -15,6 +15,7 @@ import numpy as np
 
 from mfrl.records.reading.columns import (
     TITLE_ADVICE,
+    LoadedColumns,
     empty_cells,
     ends_with_totals,
     read_columns,
@@ -22,10 +23,10 @@ from mfrl.records.reading.columns import (
 )
 from mfrl.records.reading.options import ROLES, LogOptions
 from mfrl.records.reading.origin import Origin
-from mfrl.records.reading.times import LONGEST_SINGLE_STEP, read_times
+from mfrl.records.reading.wide_times import times_of_titles
 from mfrl.support.checks import suggest
 from mfrl.support.errors import MissingColumnError
-from mfrl.support.notes import silencing_warnings, warn
+from mfrl.support.notes import warn
 from mfrl.support.sheets import Column, Layout
 from mfrl.support.spellings import Names, folded
 
@@ -38,16 +39,16 @@ class LogTable(NamedTuple):
         others: the columns that may hold axes, by their folded titles.
         titles: the titles of all the columns in the user's table, for messages.
         origin: where each row is in the user's file or frame.
-        are_titles_times: for a wide table, whether its times are the titles of its columns, and not their order.
-        are_rows_independent: whether the table has no agents or no times, so that each row counts as an agent.
+        has_no_agents: whether the user's table lacks the agents or the times, so that each row counts as an agent.
+        has_no_times: whether the times are made up, as the order of the wide columns, or as 0 for all rows.
     """
 
     roles: dict[str, Column]
     others: dict[str, Column]
     titles: Sequence[str]
     origin: Origin
-    are_titles_times: bool = False
-    are_rows_independent: bool = False
+    has_no_agents: bool = False
+    has_no_times: bool = False
 
     def missing_column_error(self, title: str, advice: str = "") -> ValueError:
         subject = self.origin.path or "the log"
@@ -58,52 +59,67 @@ class LogTable(NamedTuple):
 
 def load_table(source: Any, options: LogOptions, state_names: Names | None) -> LogTable:
     """Load a CSV file, a data frame or a dict. The model's `state_names`, if known, help to find a file's header."""
-    titles = {role: options.title_of(role) for role in ROLES}
-    named = list(options.columns.values())
-    in_use = [options.title_of(key) for key in {"agent": 0, "time": 0, "action": 0, **options.columns}]
-    if not options.named_axes and "state" not in options.columns:
-        in_use.append("state")
-    if len(set(map(folded, in_use))) < len(in_use):
-        raise ValueError(f"columns gives one column two roles: {options.columns}")
+    _refuse_two_roles(options)
     # A role's usual title does not count if the user has given that column another role.
-    optional = {
-        role: title
-        for role, title in titles.items()
-        if role in options.columns or folded(title) not in map(folded, named)
+    given_titles = [folded(title) for title in options.columns.values()]
+    title_of_role = {
+        role: options.title_of(role) for role in ROLES if role in options.columns or role not in given_titles
     }
-
-    def layout(*roles: str) -> Layout:
-        required: dict[str, Names | None] = dict.fromkeys([*named, *(titles[role] for role in roles)])
-        if "state" in roles and not options.bins:
-            required[titles["state"]] = state_names
-        return required
-
     if options.wide:
-        wide_titles = [title for group in options.wide.values() for title in group]
-        by_title, origin, all_titles = read_columns(source, [dict.fromkeys([*wide_titles, *named])], None)
-        if ends_with_totals(by_title.values()):
-            warn(f"{origin.name(-1)} of the log is left out, as it holds totals")
-            is_agent = np.arange(len(origin.lines)) < len(origin.lines) - 1
-            by_title = {title: select_rows(column, is_agent) for title, column in by_title.items()}
-            origin = origin.select(is_agent)
+        loaded = _load_wide_columns(source, options)
     else:
-        layouts = [layout("agent", "time", "state"), layout("state", "next_state")]
-        found = None
-        if not options.named_axes:
-            with suppress(MissingColumnError):
-                found = read_columns(source, layouts, list(optional.values()), titles["time"])
-        by_title, origin, all_titles = found or read_columns(source, [layout("agent", "time")], None)
+        loaded = _load_long_columns(source, options, list(title_of_role.values()), state_names)
 
-    others = {folded(title): column for title, column in by_title.items()}
-    roles = {role: others[folded(title)] for role, title in optional.items() if folded(title) in others}
-    table = LogTable(roles, others, all_titles, origin)
+    others = {folded(title): column for title, column in loaded.by_title.items()}
+    roles = {role: others[folded(title)] for role, title in title_of_role.items() if folded(title) in others}
+    table = LogTable(roles, others, loaded.all_titles, loaded.origin)
     if options.wide:
         return _as_long_table(table, options)
     if "agent" in roles and "time" in roles:
         return table
-    n_rows = len(origin.lines)
-    roles |= {"agent": _row_numbers(n_rows), "time": Column([0], np.zeros(n_rows, np.int64))}
-    return table._replace(are_rows_independent=True)
+    # Each row is a whole transition, by its column next_state.
+    n_rows = len(loaded.origin.lines)
+    roles = {"time": Column([0], np.zeros(n_rows, np.int64))} | roles | {"agent": _row_numbers(n_rows)}
+    return table._replace(roles=roles, has_no_agents=True, has_no_times="time" not in table.roles)
+
+
+def _refuse_two_roles(options: LogOptions) -> None:
+    keys = {"agent", "time", "action", *options.columns}
+    if not options.named_axes:
+        keys.add("state")
+    if len({folded(options.title_of(key)) for key in keys}) < len(keys):
+        raise ValueError(f"columns gives one column two roles: {options.columns}")
+
+
+def _load_long_columns(
+    source: Any, options: LogOptions, titles_of_roles: list[str], state_names: Names | None
+) -> LoadedColumns:
+    """Load the columns of the roles. Load all columns if the state may be spread over axes."""
+
+    def layout(*roles: str) -> Layout:
+        titles = [*options.columns.values(), *map(options.title_of, roles)]
+        required: dict[str, Names | None] = dict.fromkeys(titles)
+        if "state" in roles and not options.bins:
+            required[options.title_of("state")] = state_names
+        return required
+
+    if not options.named_axes:
+        layouts = [layout("agent", "time", "state"), layout("state", "next_state")]
+        with suppress(MissingColumnError):
+            return read_columns(source, layouts, titles_of_roles, options.title_of("time"))
+    return read_columns(source, [layout("agent", "time")], None)
+
+
+def _load_wide_columns(source: Any, options: LogOptions) -> LoadedColumns:
+    wide_titles = [title for group in options.wide.values() for title in group]
+    loaded = read_columns(source, [dict.fromkeys([*wide_titles, *options.columns.values()])], None)
+    if not ends_with_totals(loaded.by_title.values()):
+        return loaded
+    warn(f"{loaded.origin.name(-1)} of the log is left out, as it holds totals")
+    n_rows = len(loaded.origin.lines)
+    is_agent = np.arange(n_rows) < n_rows - 1
+    columns = {title: select_rows(column, is_agent) for title, column in loaded.by_title.items()}
+    return loaded._replace(by_title=columns, origin=loaded.origin.select(is_agent))
 
 
 def _row_numbers(n_rows: int) -> Column:
@@ -137,11 +153,10 @@ def _as_long_table(wide: LogTable, options: LogOptions) -> LogTable:
             others[folded(key)] = _stacked(group[:n_times])
 
     time_titles = next(iter(options.wide.values()))[:n_times]
-    are_titles_times = _are_titles_times(time_titles, options)
-    times = list(time_titles) if are_titles_times else np.arange(n_times)
-    roles["time"] = Column(times, np.arange(n_times).repeat(n_agents))
+    times = times_of_titles(time_titles, options)
+    roles["time"] = Column(times or np.arange(n_times), np.arange(n_times).repeat(n_agents))
     origin = wide.origin.select(np.tile(np.arange(n_agents), n_times))
-    return LogTable(roles, others, wide.titles, origin, are_titles_times)
+    return LogTable(roles, others, wide.titles, origin, has_no_times=times is None)
 
 
 def _stacked(columns: list[Column]) -> Column:
@@ -151,31 +166,3 @@ def _stacked(columns: list[Column]) -> Column:
     if all(isinstance(column.values, np.ndarray) for column in columns):
         return Column(np.concatenate([column.values for column in columns]), codes)
     return Column(["" if value != value else value for column in columns for value in column.values], codes)
-
-
-def _are_titles_times(titles: Sequence[str], options: LogOptions) -> bool:
-    """Return whether the titles of the wide columns give their times. Otherwise each column is one step.
-
-    They do if they are rising times, and the user has stated the step. Without a step, uneven titles get a warning.
-    """
-    try:
-        with silencing_warnings():
-            times = read_times(list(titles), options, lambda index, fault: ValueError(fault))
-    except ValueError:
-        return False
-    spacings = np.diff(times.values)
-    if not len(spacings) or spacings.min() <= 0:
-        return False
-    is_even = spacings.max() < LONGEST_SINGLE_STEP * spacings.min()
-    if options.step is None and not is_even:
-        after = int(spacings.argmax())
-        warn(
-            f"each wide column counts as one step, though {titles[after]!r} and {titles[after + 1]!r} look further "
-            "apart than others. To count by the titles, give read_log the length of a step as step=, or else give it "
-            'step="rank"'
-        )
-    # Titles such as 1, 2, 3 with step="month" only say what a step is called.
-    is_step_only_named = (
-        is_even and not times.are_dates and options.step is not None and options.step.unit is not None
-    )
-    return options.step is not None and not is_step_only_named

@@ -1,0 +1,102 @@
+"""Reads the states of a roster for `mfrl assign` from the columns that the run's log had.
+
+A measurement is binned as it was in the log. Of the columns of a wide log, the last one that has any value counts. The
+run's summary says which columns those are, in its object "data".
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfrl.records.reading.bins import NOT_A_NUMBER, bin_values
+from mfrl.records.reading.columns import empty_cells, ends_with_totals, error_at_value
+from mfrl.records.reading.indexed_log import ListColumn
+from mfrl.records.reading.origin import Origin
+from mfrl.support.checks import Ints
+from mfrl.support.notes import warn
+from mfrl.support.sheets import Sheet
+from mfrl.support.spellings import Names, folded
+
+# The title of a column for each key. A key is "state", or one of the model's axes.
+Titles = dict[str, str]
+
+
+class LogColumns:
+    """The columns from which the run's log got its states. There are none if the model was not fitted to a log."""
+
+    def __init__(self, log_data: Mapping[str, Any]) -> None:
+        self._columns = {
+            key: ListColumn(**fields) for key, fields in log_data.get("state_columns", {}).items()
+        }
+        self._is_wide: bool = log_data.get("is_wide", False)
+        self._exit_state: int | None = log_data.get("exit_state")
+
+    @property
+    def are_special(self) -> bool:
+        """Whether the log was wide or binned. A column "state" beside its own may then be a home state."""
+        return self._is_wide or any(column.inner_edges is not None for column in self._columns.values())
+
+    def choices(self) -> list[Titles]:
+        """Return the sets of columns that can give the state, from the latest time to the earliest."""
+        n_times = max((len(column.titles) for column in self._columns.values()), default=0)
+        return [
+            {key: column.titles[min(time, len(column.titles) - 1)] for key, column in self._columns.items()}
+            for time in reversed(range(n_times))
+        ]
+
+    def latest_filled(self, sheet: Sheet, found: Titles) -> Titles:
+        """Return the latest of the `choices` whose columns have values, in place of those that were `found`."""
+        if not self.are_special:
+            return found
+        if ends_with_totals(sheet.columns.values()):  # Any number would fall into some bin.
+            raise ValueError(
+                f"{sheet.path}, line {sheet.lines[-1]}: it seems to hold totals, and is no agent; remove it"
+            )
+        columns = {folded(title): column for title, column in sheet.columns.items()}
+        for titles in self.choices() if found in self.choices() else ():
+            present = [columns[title] for title in map(folded, titles.values()) if title in columns]
+            if len(present) == len(titles) and not any(
+                empty_cells(each, Names(["none"])).all() for each in present
+            ):
+                return titles
+        return found
+
+    def levels_of_values(self, sheet: Sheet, key: str, title: str, names: Names) -> Ints:
+        """Return the index among `names` for each distinct value of a column, as far as the log's options give it.
+
+        It is `NOT_A_NUMBER` for a value that must be looked up by its name. In a column that the log did not have,
+        numbers may be the states' own names, and are taken for those if all of them are.
+        """
+        column = sheet.column(title)
+        levels = np.full(len(column.values), NOT_A_NUMBER)
+        if key not in self._columns or not len(levels):
+            return levels
+        is_the_logs_own = folded(title) in map(folded, self._columns[key].titles)
+
+        if (inner_edges := self._columns[key].inner_edges) is not None:
+            bins = bin_values(
+                column.values, inner_edges, error_at_value(column, Origin(sheet.path, sheet.lines))
+            )
+            by_name = [names.find(text) for text in column.values]
+            if is_the_logs_own or None in by_name:
+                levels = bins
+            elif ((bins != NOT_A_NUMBER) & (bins != by_name)).any():
+                warn(
+                    f"the column {title!r} is read as the model's states, and not binned. If it holds measurements, "
+                    "give it the title that they have in the log"
+                )
+
+        is_empty = empty_cells(column, names)
+        if (
+            is_the_logs_own
+            and self._is_wide
+            and self._exit_state is not None
+            and key == "state"
+            and is_empty.any()
+        ):
+            levels[column.codes[is_empty]] = self._exit_state
+            warn(
+                f"{is_empty.sum():,} agent(s) have no {title!r}, and count as {names.names[self._exit_state]!r}"
+            )
+        return levels
