@@ -60,7 +60,7 @@ def test_uneven_waits(benchmark, tmp_path, kind, method, waits):
             return mfrl.fit(model, read)
         return mfrl.calibrate(machines, read, {"wear": 0.3}, bounds={"wear": (0, 1)})
 
-    fitted = benchmark.pedantic(read_and_estimate, rounds=2)
+    fitted = benchmark.pedantic(read_and_estimate, rounds=5)
     assert fitted.counts.sum() == 1_960_000
     assert fitted.step(np.eye(90)[20], [[1, 0]] * 90)[20] == pytest.approx(0.5, abs=0.02)
 

@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 
 import mfrl
-from logged_models import moves_of, policy_iteration, trial, values
+from logged_models import KEEPINGS, moves_of, policy_iteration, trial, values
 from mfrl.records.replay import replay
 from mfrl.support.notes import collecting_warnings
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_interval_holds_the_truth_and_is_not_vacuous():
+@pytest.mark.parametrize("keeping", KEEPINGS)
+def test_the_interval_holds_the_truth_and_is_not_vacuous(keeping):
     """bench/intervals.py does the same on hundreds of logs."""
-    trials = [trial(seed, sizes=[(300, 15)], discounts=[0.6]) for seed in range(6)]
+    trials = [trial(seed, sizes=[(300, 15)], discounts=[0.6], keeping=keeping) for seed in range(6)]
     assert sum(each.found.low <= each.truth <= each.found.high for each in trials) >= 5
     assert np.median([(each.found.high - each.found.low) / each.truth for each in trials]) < 0.4
 

@@ -146,7 +146,9 @@ class WaitEstimator:
 
     def draw(self, posterior: DirichletPosterior, rng: np.random.Generator, dispersion: float) -> Floats:
         """Return the probabilities of the posterior's entries in one random matrix, by the weighted bootstrap."""
-        of_single_steps = replace(posterior, counts=self._single_steps[posterior.rows, posterior.targets])
+        # An entry may have neither single steps nor a prior, and a Dirichlet draw needs one of them.
+        single_steps = self._single_steps[posterior.rows, posterior.targets] + _LEAST_PROBABILITY
+        of_single_steps = replace(posterior, counts=single_steps)
         # A row of Gamma draws is a Dirichlet draw times an independent Gamma draw of its total.
         totals = np.bincount(posterior.rows, of_single_steps.counts + posterior.prior)
         drawn_totals = rng.gamma(totals / dispersion) + _FAINT_PRIOR

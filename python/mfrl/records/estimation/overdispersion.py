@@ -142,20 +142,25 @@ def _test_times(data: TransitionData, rows: Ints, events: list[_Event]) -> list[
     from scipy.special import chdtrc  # The upper tail of χ², from its degrees of freedom and its value.
 
     observed = data.transition_counts
-    steps = data.steps[observed.moments]
+    # A *cell* is one row at one moment. All groups are made of cells, which are far fewer than the entries.
+    cells, examples = numbered(observed.moments, rows)
+    moments, actions, cell_rows = observed.moments[examples], observed.actions[examples], rows[examples]
+    steps = data.steps[moments]
     periods = steps * _N_PERIODS // (data.steps.max() + 1)
     # A group is one moment or one period, together with one action or one row.
     groupings = [
-        (numbered(times, part), part, times is not periods)
-        for times in (observed.moments, periods)
-        for part in (observed.actions, rows)
+        (numbered(times, part), part, times is moments)
+        for times in (moments, periods)
+        for part in (actions, cell_rows)
     ]
     tests = []
     for event in events:
-        frequencies = event.frequencies(rows)
-        residuals = event.trials * (event.happens - frequencies)
-        variances = event.trials * frequencies * (1 - frequencies)
-        for (groups, examples), part, is_by_moment in groupings:
+        trials = np.bincount(cells, event.trials)
+        successes = np.bincount(cells, event.trials * event.happens)
+        frequencies = (np.bincount(cell_rows, successes) / np.bincount(cell_rows, trials).clip(1))[cell_rows]
+        residuals = successes - trials * frequencies
+        variances = trials * frequencies * (1 - frequencies)
+        for (groups, first_cells), part, is_by_moment in groupings:
             group_variances = np.bincount(groups, variances).astype(float)
             is_usable = group_variances >= _LEAST_VARIANCE
             if not is_usable.any():
@@ -166,9 +171,8 @@ def _test_times(data: TransitionData, rows: Ints, events: list[_Event]) -> list[
             if chdtrc(len(z_squared), z_squared.sum()) < _SIGNIFICANCE_LEVEL:
                 excess = float(z_squared.sum() - len(z_squared))
                 group_steps = np.bincount(groups, variances * steps)[is_usable] / group_variances
-                by_lines = _explained_by_lines(
-                    part[examples][is_usable], group_steps, group_residuals, group_variances
-                )
+                parts = part[first_cells][is_usable]
+                by_lines = _explained_by_lines(parts, group_steps, group_residuals, group_variances)
                 tests.append(_TimeTest(float(z_squared.mean()), is_by_moment, excess, by_lines / excess))
     return tests
 

@@ -249,9 +249,11 @@ def _assemble_log(
     origin = source.table.origin.select(rows.sources)
     moments, first_rows = numbered(rows.episodes, rows.steps)
     following = np.roll(rows.states, -1)
-    changes = (rows.waits != NO_NEXT_ROW) & (rows.states != following)
-    n_states = len(spec.states)
-    seen_changes = np.divmod(np.unique(rows.states[changes] * n_states + following[changes]), n_states)
+    # The distinct pairs of a state and the agent's next one. A last row counts as staying.
+    following = np.where(rows.waits == NO_NEXT_ROW, rows.states, following)
+    _, examples = numbered(rows.states, following)
+    examples = examples[rows.states[examples] != following[examples]]
+    seen_changes = rows.states[examples], following[examples]
 
     exit_states = np.unique([] if options.exit_of_state is None else options.exit_of_state).astype(np.int64)
     is_final = options.is_exact.copy()

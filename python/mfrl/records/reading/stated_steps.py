@@ -139,7 +139,7 @@ def _positions(times: Times, step: StatedStep) -> Floats:
 
 def _longest_pause(positions: Floats) -> tuple[float, float]:
     """Return the middle and the length of the longest part of a step in which no time falls, as shares of a step."""
-    phases = np.sort(positions % 1)
+    phases = np.sort(positions - np.floor(positions))
     lengths = np.diff(phases, append=phases[0] + 1)
     longest = lengths.argmax()
     return float(phases[longest] + lengths[longest] / 2), float(lengths[longest])
