@@ -115,6 +115,15 @@ def test_bands_are_sorted_by_value(tmp_path, bands):
     assert init(tmp_path, table)[1]["STATES"] == bands
 
 
+def test_columns_may_be_axes(tmp_path):
+    log = machine_log()
+    table = log.drop(columns="state").assign(make=np.array(["x", "y"])[log.agent % 2], depth=1.5 * log.state)
+    _, names = init(tmp_path, table, "--column", "make=make", "--bins", "depth=0,1,2,4")
+    fitted = names["build"]()
+    assert fitted.axes == {"make": ("x", "y"), "depth": ("0", "1", "2")}
+    np.testing.assert_allclose(moves_of(fitted)[3:, :, 3:], MACHINES, atol=0.1)
+
+
 def test_the_other_options_reach_the_model(tmp_path):
     log = machine_log(horizon=5).query("state < 2")
     table = log.assign(

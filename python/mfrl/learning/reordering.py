@@ -1,11 +1,9 @@
 """Notices a world that returns its agents in another order than the one in which it got their actions.
 
 `learn` takes the i-th state that `world.step` returns to be the next state of the agent who got the i-th action. If the
-world changes that order, the counts of transitions are wrong, though every law is right. That leaves one of three
-traces:
+world changes that order, the counts of transitions are wrong, though every law is right. There are three signs of it:
 
-- After a sort, the agents in some state stand side by side at every step, though only some of those who could entered
-it.
+- After a sort, the agents in some state stand side by side at every step, though agents enter that state at random.
 - After a shuffle, an agent's next state is independent of its state and its action, among the agents of one step.
 - If agents are grouped by their actions, the population's next law follows the actions, but among the agents of one
   step and state, an agent's next state is independent of its own action.

@@ -50,6 +50,8 @@ def cautious_model(model: FittedModel, is_untried: Bools) -> FittedModel:
     penalised instead. So are the forbidden ones if the cost is an array, for a solver that ignores `allowed`.
     """
     spec = spec_of(model)
+    if spec.n_stocks:  # A policy that keeps track of a stock runs only where the same actions can use it.
+        return penalised_model(model, is_untried)
     is_untried_in_group = np.zeros(spec.kernel_shape, bool)
     np.logical_or.at(is_untried_in_group, spec.groups, is_untried)
     allowed = spec.mask & ~is_untried_in_group[spec.groups]

@@ -7,6 +7,7 @@ transitions from it. It runs as it is, but its cost is 0 until the user fills th
 
 import json
 import re
+import textwrap
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -16,13 +17,14 @@ import numpy as np
 from mfrl.experiments.config.source import InputError
 from mfrl.experiments.logs.column_roles import complete_roles
 from mfrl.experiments.logs.flags import LogFlags, with_flag_names
+from mfrl.problems.spec import Spec
 from mfrl.records.log import sort_log
 from mfrl.records.reading.bins import describe_bins
 from mfrl.records.reading.description import describe_log
 from mfrl.records.reading.indexed_log import IndexedLog
-from mfrl.records.reading.indexing import index_log
+from mfrl.records.reading.indexing import SortedLog, index_log
 from mfrl.records.reading.names import spec_shown_by
-from mfrl.records.reading.options import LogOptions, read_options, require_known_axes
+from mfrl.records.reading.options import ROLES, LogOptions, read_options, require_known_axes
 from mfrl.support.checks import Ints
 from mfrl.support.errors import MissingColumnError
 from mfrl.support.notes import collecting_warnings, silencing_warnings
@@ -109,7 +111,7 @@ def _draft_files(path: Path, arguments: dict[str, Any]) -> tuple[dict[str, bytes
     `arguments` are those of `read_log` that the user has given.
     """
     titles = _find_titles(path, read_options(**arguments))
-    columns = {role: title for role, title in titles.items() if role != title}
+    columns = {role: title for role, title in titles.items() if role != title or role not in ROLES}
     options = read_options(**arguments | {"columns": columns})
     with collecting_warnings(UserWarning) as notes:
         source = sort_log(path, options)
@@ -117,29 +119,7 @@ def _draft_files(path: Path, arguments: dict[str, Any]) -> tuple[dict[str, bytes
     with silencing_warnings():  # The description has them.
         log = index_log(source, spec).log
 
-    other_arguments = {name: value for name, value in arguments.items() if name != "columns"}
-    if "action" not in source.table.roles:
-        other_arguments["idle"] = spec.actions[
-            0
-        ]  # The log can then still be read once the user has added an action.
-    written = [
-        f"{name}={value!r}" if name != "bins" else _bins_argument(value)
-        for name, value in other_arguments.items()
-    ]
-    model_file = _MODEL_FILE.substitute(
-        log=repr(path.name),
-        columns=repr(columns),
-        bins="".join(
-            f"\n# The bins of the {key!r}: {'; '.join(describe_bins(edges))}."
-            for key, edges in options.bins.items()
-        ),
-        states=_python_literal("[", [repr(name) for name in spec.states], "]"),
-        actions=_python_literal("[", [repr(name) for name in spec.actions], "]"),
-        first=_counts_literal(log, log.first_rows(), spec.states),
-        last=_counts_literal(log, log.last_rows(), spec.states),
-        axes="" if spec.axes is None else f", axes={dict(spec.axes)!r}",
-        options=_python_literal("(", ["LOG", "columns=COLUMNS", *written], ")").replace("\n", "\n" + 8 * " "),
-    )
+    model_file = _model_file(path, source, spec, log, arguments)
     config_file = _CONFIG_FILE.substitute(log=json.dumps(path.name, ensure_ascii=False))
 
     description = (
@@ -153,15 +133,41 @@ def _draft_files(path: Path, arguments: dict[str, Any]) -> tuple[dict[str, bytes
     return files, "\n".join([description, *map(with_flag_names, lines)])
 
 
+def _model_file(path: Path, source: SortedLog, spec: Spec, log: IndexedLog, arguments: dict[str, Any]) -> str:
+    """Return the text of the model's file, which reads the log with the user's `arguments`."""
+    if "action" not in source.table.roles:
+        # With an idle action, the log can still be read once the user has added another.
+        arguments = arguments | {"idle": spec.actions[0]}
+    written_arguments = ["LOG", "columns=COLUMNS"]
+    for name, value in arguments.items():
+        if name != "columns":
+            written_arguments.append(_bins_argument(value) if name == "bins" else f"{name}={value!r}")
+    call = _python_literal("(", written_arguments, ")")
+
+    bin_comments = [
+        f"\n# The bins of the {key!r}: {'; '.join(describe_bins(edges))}."
+        for key, edges in source.options.bins.items()
+    ]
+    return _MODEL_FILE.substitute(
+        log=repr(path.name),
+        columns=repr(source.options.columns),
+        bins="".join(bin_comments),
+        states=_python_literal("[", [repr(name) for name in spec.states], "]"),
+        actions=_python_literal("[", [repr(name) for name in spec.actions], "]"),
+        first=_counts_literal(log, log.first_rows(), spec.states),
+        last=_counts_literal(log, log.last_rows(), spec.states),
+        axes="" if spec.axes is None else f", axes={dict(spec.axes)!r}",
+        options=textwrap.indent(call, 8 * " ").lstrip(),
+    )
+
+
 def _find_titles(path: Path, options: LogOptions) -> dict[str, str]:
     """Return the titles that the user has given, by role, with guesses for those of the agent and the time."""
     titles = dict(options.columns)
     if options.wide:  # Each row is an agent, and each of the wide columns is a time.
         return titles
     required = [options.title_of(key) for key in (*titles, *(options.named_axes or ["state"]))]
-    sheet = Sheet(
-        path, [dict.fromkeys(required)], _MISSING_COLUMN_ADVICE, optional=None
-    )  # None reads all columns.
+    sheet = Sheet(path, [dict.fromkeys(required)], _MISSING_COLUMN_ADVICE, optional=None)
     columns = {folded(title): column for title, column in sheet.columns.items()}
     if "state" in columns:
         require_known_axes(options, list(options.bins))
