@@ -147,6 +147,13 @@ def test_what_is_ambiguous_is_refused_with_the_option_that_settles_it(times, opt
         waits_of(times, **options)
 
 
+def test_rows_on_a_weekend_keep_their_order_among_business_days():
+    times = ["2024-01-06 23:00", "2024-01-07 01:00", "2024-01-09 00:30"]
+    with pytest.warns(UserWarning, match="shorter than a step"):
+        log = mfrl.read_log({"agent": [1] * 3, "time": times, "state": [0] * 3}, step="business day")
+    assert mfrl.fit(mfrl.FiniteModel(1, 1, None, 0, discount=0.9), log).counts.sum() == 2
+
+
 def test_a_week_53_that_may_be_missing_is_named():
     with pytest.warns(UserWarning, match='US rule.* step="rank"'):
         assert waits_of(["2026-W51", "2026-W52", "2027-W01"]) == [1, 1]

@@ -185,9 +185,9 @@ class IndexedLog(TransitionData):
         """Return, for each row, the number of steps since its trajectory began."""
         first_rows = self.first_rows()
         row_steps = self.steps[self.moments]
-        return np.asarray(
-            row_steps - row_steps[first_rows].repeat(np.diff(first_rows, append=len(row_steps)))
-        )
+        first_steps = row_steps[first_rows].repeat(np.diff(first_rows, append=len(row_steps)))
+        # An agent who changes its time zone can go back by a local day.
+        return np.asarray(np.maximum(row_steps - first_steps, 0))
 
     def steps_after_lasts(self) -> Ints:
         """Return, for each trajectory, the number of steps for which its episode went on after its last row."""

@@ -126,8 +126,8 @@ def _positions(times: Times, step: StatedStep) -> Floats:
         units = days
     elif step.unit == "week":
         units = (days + _DAYS_FROM_A_MONDAY_TO_1970) / 7
-    elif step.unit == "business day":  # A row on a weekend counts for the Monday after it.
-        units = np.busday_count(dates.min(), dates) + days % 1
+    elif step.unit == "business day":  # A row on a weekend counts for the very start of the Monday after it.
+        units = np.where(np.is_busday(dates), days % 1, 0.0) + np.busday_count(dates.min(), dates)
     else:
         months = dates.astype("datetime64[M]")
         first_day = months.astype("datetime64[D]").astype(float)
