@@ -21,7 +21,7 @@ import fcntl
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -280,3 +280,9 @@ def read_summary(folder: Path) -> dict[str, Any]:
     path = folder / SUMMARY
     with reporting_damage(path):
         return dict(json.loads(path.read_bytes()))
+
+
+def replaced_labels(summary: Mapping[str, Any]) -> list[str]:
+    """Return the labels of the solvers whose policy the run has replaced by one that keeps to what its log tried."""
+    policies = (summary.get("data") or {}).get("policies", ())
+    return [policy["cautious_of"] for policy in policies if policy.get("cautious_of") is not None]

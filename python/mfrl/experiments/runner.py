@@ -30,6 +30,7 @@ from mfrl.experiments.folder import (
     claim_run_folder,
     locked,
     read_summary,
+    replaced_labels,
     reporting_damage,
 )
 from mfrl.experiments.logs.verdicts import cautious_solver, judge_by_the_log
@@ -78,12 +79,13 @@ def run_experiment(
         # The solutions are always read from disk, so that a resumed run evaluates just what an unbroken one does.
         solutions = {solver.label: _load_solutions(solver, folder) for solver in experiment.solvers}
         if (folder / SUMMARY).exists():
-            policies = read_summary(folder).get("data", {}).get("policies", ())
-            labels = [policy.get("cautious_of") for policy in policies]
-            solutions = _add_cautious_solvers(experiment, solutions, labels, folder, progress)
+            summary = read_summary(folder)
+            solutions = _add_cautious_solvers(
+                experiment, solutions, replaced_labels(summary), folder, progress
+            )
         else:
             solutions = _evaluate_and_save(experiment, solutions, folder, progress)
-        summary = read_summary(folder)
+            summary = read_summary(folder)
 
         if report and not (folder / REPORT).exists():
             from mfrl.experiments.report.page import write_report  # Matplotlib is slow to import.
@@ -102,13 +104,11 @@ def _run_solvers(experiment: Experiment, folder: Path, progress: bool | None, *,
     """
     for index, solver in enumerate(experiment.solvers):
         for stem, call in zip(solver.stems, solver.calls, strict=True):
-            if needs_fit or not (folder / f"{stem}.npz").exists():
-                with experiment.locator.errors_at(("solver", index)):
-                    solution = _solve_and_save(solver.method, call, folder, stem, progress)
-                if needs_fit:
-                    experiment.use_fitted_model(solution.model)
-                    needs_fit = False
-            (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
+            with experiment.locator.errors_at(("solver", index)):
+                solution = _solve_unless_saved(solver.method, call, folder, stem, progress, again=needs_fit)
+            if needs_fit:
+                experiment.use_fitted_model(solution.model)
+                needs_fit = False
 
 
 def _add_cautious_solvers(
@@ -125,15 +125,33 @@ def _add_cautious_solvers(
             with experiment.locator.errors_at(("solver", index)):
                 cautious = cautious_solver(experiment, solver)
                 for stem, call in zip(cautious.stems, cautious.calls, strict=True):
-                    if not (folder / f"{stem}.npz").exists():
-                        _solve_and_save(cautious.method, call, folder, stem, progress)
-                    (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
+                    _solve_unless_saved(cautious.method, call, folder, stem, progress)
             solvers.append(cautious)
         solvers.append(solver)
     experiment.solvers = solvers
     return {
         solver.label: solutions.get(solver.label) or _load_solutions(solver, folder) for solver in solvers
     }
+
+
+def _solve_unless_saved(
+    method: str,
+    call: Callable[..., Any],
+    folder: Path,
+    stem: str,
+    progress: bool | None,
+    *,
+    again: bool = False,
+) -> Any:
+    """Make one call of a solver and return its solution, or return None if the folder has that solution already.
+
+    With `again`, the call is made even so. Its checkpoint is removed in either case.
+    """
+    solution = None
+    if again or not (folder / f"{stem}.npz").exists():
+        solution = _solve_and_save(method, call, folder, stem, progress)
+    (folder / f"{stem}.checkpoint").unlink(missing_ok=True)
+    return solution
 
 
 def _solve_and_save(

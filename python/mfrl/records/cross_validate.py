@@ -21,7 +21,7 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,7 +40,7 @@ from mfrl.records.fitted import (
     spec_of,
     without_budgets,
 )
-from mfrl.records.log_warnings import list_names
+from mfrl.records.log_warnings import describe_pairs
 from mfrl.records.untried import cautious_model, names_of_pairs, penalised_model, untried_pairs
 from mfrl.solvers.solve import solve
 from mfrl.support.checks import require_function
@@ -215,11 +215,6 @@ def leads_with_caution(verdict: Validation, fitted: FittedModel) -> bool:
     if any(action in unseen_actions for _, action in verdict.untried):
         return True
     return abs(verdict.mean - verdict.cautious.mean) > _LARGE_DIFFERENCE * abs(verdict.cautious.mean)
-
-
-def describe_pairs(pairs: Iterable[Sequence[str]]) -> str:
-    """Return the first few of some (state, action) in words, as in: 'run' in 'worn'."""
-    return list_names([f"{action!r} in {state!r}" for state, action in pairs])
 
 
 def _cost_with_interval(

@@ -9,7 +9,6 @@ A fit's transition is a sparse matrix [R·S·A, S], for R regimes, S states and 
 
 from __future__ import annotations
 
-import pickle
 import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from numpy.typing import ArrayLike
 from mfrl.problems.dynamics.transitions import Targets
 from mfrl.problems.spec import Spec
 from mfrl.records.reading.indexed_log import IndexedLog
-from mfrl.support.checks import Floats, Ints, as_floats, normalised, require_function, suggest
+from mfrl.support.checks import Floats, Ints, as_floats, can_be_pickled, normalised, require_function, suggest
 from mfrl.support.labels import Axis, by_names
 from mfrl.support.memory import require_memory
 
@@ -49,7 +48,10 @@ class Effects:
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out a function that cannot be pickled, such as a lambda. The model keeps the matrix that it gave."""
-        functions = {action: _if_picklable(function) for action, function in self.functions.items()}
+        functions = {
+            action: function if can_be_pickled(function) else None
+            for action, function in self.functions.items()
+        }
         return {"idle": self.idle, "functions": functions}
 
     def __deepcopy__(self, memo: object) -> Effects:
@@ -104,14 +106,6 @@ class Effects:
                 state, target = (spec.states[index] for index in np.argwhere(is_unlisted)[0])
                 raise ValueError(f"{name} leads from {state!r} to {target!r}, which successors= forbids")
         return matrix
-
-
-def _if_picklable(function: Effect | None) -> Effect | None:
-    try:
-        pickle.dumps(function)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return None
-    return function
 
 
 def read_effects(effects: Any, spec: Spec, log: IndexedLog, *, coupled: bool) -> Effects | None:

@@ -114,13 +114,13 @@ class FitEvaluator:
             return candidates
         objective = spec_of(model).objective
         n_steps = int(min(objective.length if self.horizon is None else self.horizon, _MOST_INSPECTED_STEPS))
+        weights = objective.weights(n_steps)[:-1]
         flow = np.zeros(candidates.shape)
         for index, start in enumerate(self.starts):
             rng = stream(self.key, _NOISE_STREAM, index)
             for _ in range(1 if model.common_noise is None else _INSPECTED_EPISODES):
                 with silencing_warnings():
                     paths = simulate(model, policy, start, horizon=n_steps, seed=rng, progress=False)
-                weights = objective.weights(n_steps)[:-1]
                 flow += np.einsum("t,ts,tsa->sa", weights, paths.laws[0, :-1], paths.kernels[0])
         least_flow = np.maximum(_LEAST_SHARE_OF_FLOW * flow.sum(), _LEAST_SHARE_OF_STATE * flow.sum(axis=1))
         return np.asarray(candidates & (flow > least_flow[:, None]))

@@ -13,7 +13,7 @@ from mfrl.problems.statement.finite import FiniteModel
 from mfrl.records.estimation.absorbing import AbsorbingSet
 from mfrl.records.estimation.overdispersion import Overdispersion
 from mfrl.records.fitted import Inference, spec_of
-from mfrl.records.log_warnings import list_names, warn_of_differing_agents
+from mfrl.records.log_warnings import describe_pairs, list_names, warn_of_differing_agents
 from mfrl.support.notes import warn
 
 
@@ -43,19 +43,19 @@ def warn_of_untried_exits(
     pairs = []
     for absorbing in absorbing_sets:
         is_untried = absorbing.untried_exits(was_taken, spec.mask, model.successors)
-        actions = [repr(spec.actions[action]) for action in np.flatnonzero(is_untried.any(axis=0))]
+        actions = [spec.actions[action] for action in np.flatnonzero(is_untried.any(axis=0))]
         states = np.flatnonzero(absorbing.is_inside).tolist()
         if len(states) > 1 and actions:
             warn(
-                f"the log never tried {list_names(actions)} in the group of the states "
+                f"the log never tried {list_names(list(map(repr, actions)))} in the group of the states "
                 f"{list_names([repr(spec.states[state]) for state in states])}. Agents may move within that group, but "
                 f"none went from it to another state, so the fit takes that to hold under all actions. {advice}"
             )
         elif states[0] not in ending_states:
-            pairs += [f"{action} in {spec.states[states[0]]!r}" for action in actions]
+            pairs += [(spec.states[states[0]], action) for action in actions]
     if pairs:
         warn(
-            f"the log never tried {list_names(pairs)}. No agent got out of there under other actions, so the fit "
+            f"the log never tried {describe_pairs(pairs)}. No agent got out of there under other actions, so the fit "
             f"takes it to be absorbing under all. {advice}"
         )
 

@@ -4,12 +4,12 @@
 start. It runs some episodes there, fits a model to their transitions, and solves that model.
 """
 
-import pickle
 from dataclasses import dataclass
 
 from mfrl.policies.base import Policy
 from mfrl.records.fitted import FittedModel
 from mfrl.solvers.solution import Solution
+from mfrl.support.checks import can_be_pickled
 from mfrl.support.notes import warn
 
 
@@ -36,9 +36,7 @@ class LearnedSolution(Solution):
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the model out of a copy or a pickle if it cannot be pickled, as when its cost is a lambda."""
-        try:
-            pickle.dumps(self.model)
-        except (pickle.PicklingError, AttributeError, TypeError):
+        if not can_be_pickled(self.model):
             warn("the copy of this solution has no .model, as that holds a function which cannot be pickled")
             return vars(self) | {"model": None}
         return vars(self)

@@ -6,6 +6,8 @@ at a level so low that a sound log hardly ever gets a warning.
 A *wait* is the number of steps between two consecutive rows of an agent.
 """
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from mfrl.problems.spec import Spec
@@ -63,6 +65,11 @@ def list_names(names: list[str]) -> str:
     """Return the first few of some texts, with commas between them, and say how many more there are."""
     shown = ", ".join(names[:_MOST_NAMES])
     return shown if len(names) <= _MOST_NAMES else f"{shown} and {len(names) - _MOST_NAMES:,} more"
+
+
+def describe_pairs(pairs: Iterable[Sequence[str]]) -> str:
+    """Return the first few of some pairs (state, action) in words, as in: 'run' in 'worn'."""
+    return list_names([f"{action!r} in {state!r}" for state, action in pairs])
 
 
 def _has_uneven_waits(reading: Reading) -> bool:

@@ -10,6 +10,7 @@ The file also defines the array types that annotations use throughout the librar
 import difflib
 import math
 import numbers
+import pickle
 import reprlib
 import sys
 from collections.abc import Callable, Collection, Iterable
@@ -94,6 +95,15 @@ def suggest(typed: str, choices: Collection[str]) -> str:
 def require_function(name: str, value: object) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {reprlib.repr(value)}")
+
+
+def can_be_pickled(value: object) -> bool:
+    """Return whether pickle can save the value. It cannot save a lambda, for example."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def _is_masked(value: object) -> bool:

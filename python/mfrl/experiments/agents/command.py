@@ -100,7 +100,7 @@ def assign_file(
         raise InputError(_with_option_names(str(error))) from None
 
     message = _describe_assignment(spec.actions, actions, population_size, solution_path, options.step)
-    if in_log.are_special:
+    if in_log.are_wide_or_binned:
         message += f" Their states are from {' and '.join(map(repr, titles))}."
     if out == _STANDARD_OUTPUT:
         sys.stdout.buffer.write(content)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfrl.records.reading.bins import NOT_A_NUMBER, bin_values
-from mfrl.records.reading.columns import empty_cells, ends_with_totals, error_at_value
+from mfrl.records.reading.columns import empty_cells, ends_with_totals, error_at_value, has_no_values
 from mfrl.records.reading.indexed_log import ListColumn
 from mfrl.records.reading.origin import Origin
 from mfrl.support.checks import Ints
@@ -33,7 +33,7 @@ class LogColumns:
         self._exit_state: int | None = log_data.get("exit_state")
 
     @property
-    def are_special(self) -> bool:
+    def are_wide_or_binned(self) -> bool:
         """Whether the log was wide or binned. A column "state" beside its own may then be a home state."""
         return self._is_wide or any(column.inner_edges is not None for column in self._columns.values())
 
@@ -47,7 +47,7 @@ class LogColumns:
 
     def latest_filled(self, sheet: Sheet, found: Titles) -> Titles:
         """Return the latest of the `choices` whose columns have values, in place of those that were `found`."""
-        if not self.are_special:
+        if not self.are_wide_or_binned:
             return found
         if ends_with_totals(sheet.columns.values()):  # Any number would fall into some bin.
             raise ValueError(
@@ -56,9 +56,7 @@ class LogColumns:
         columns = {folded(title): column for title, column in sheet.columns.items()}
         for titles in self.choices() if found in self.choices() else ():
             present = [columns[title] for title in map(folded, titles.values()) if title in columns]
-            if len(present) == len(titles) and not any(
-                empty_cells(each, Names(["none"])).all() for each in present
-            ):
+            if len(present) == len(titles) and not any(map(has_no_values, present)):
                 return titles
         return found
 

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from mfrl.experiments.config.source import InputError, normalised_name
-from mfrl.experiments.folder import SUMMARY, read_summary
+from mfrl.experiments.folder import SUMMARY, read_summary, replaced_labels
 from mfrl.saving import load
 from mfrl.solvers.solution import Solution
 from mfrl.support.checks import suggest
@@ -56,8 +56,8 @@ def _choose_file(folder: Path, solver_label: str | None, n_agents: int) -> Path:
     if not files:
         raise InputError(f"{folder} has no saved policy; a rule of your own goes to mfrl.assign in Python")
     # A policy that has a cautious counterpart is only on offer for a trial.
-    replaced_labels = [policy.get("cautious_of") for policy in summary.get("data", {}).get("policies", ())]
-    return files[_best_label([label for label in files if label not in replaced_labels], summary, n_agents)]
+    labels = [label for label in files if label not in replaced_labels(summary)]
+    return files[_best_label(labels, summary, n_agents)]
 
 
 def _solution_files(folder: Path, summary: dict[str, Any]) -> dict[str, Path]:

@@ -13,8 +13,8 @@ import numpy as np
 from mfrl.experiments.agents.log_columns import LogColumns, Titles
 from mfrl.problems.spec import Spec
 from mfrl.records.reading.bins import NOT_A_NUMBER
+from mfrl.records.reading.cells import find_name
 from mfrl.records.reading.columns import error_at_value
-from mfrl.records.reading.numbers import without_accounting_format
 from mfrl.records.reading.origin import Origin
 from mfrl.support.checks import Ints
 from mfrl.support.sheets import Sheet
@@ -46,7 +46,7 @@ def read_roster(
     usual_choices = [{"state": "state"}, *([{axis: axis for axis in axes}] if axes else [])]
     if column:
         choices = [{"state": column}]
-    elif in_log.are_special:
+    elif in_log.are_wide_or_binned:
         choices = [*in_log.choices(), *usual_choices]
     else:
         choices = [*usual_choices, *in_log.choices()]
@@ -57,7 +57,7 @@ def read_roster(
     # A layout has the titles of the columns to look for, each with the names that its cells may hold.
     layouts = [{title: names_of(key, titles) for key, title in titles.items()} for titles in choices]
     advice = "name the one with the agents' states with --column"
-    other_columns = None if in_log.are_special else ()  # None reads all.
+    other_columns = None if in_log.are_wide_or_binned else ()  # None reads all.
     sheet = Sheet(path, layouts, advice, optional=other_columns, encoding=encoding, bare=column is None)
     titles = next(titles for titles, layout in zip(choices, layouts, strict=True) if layout is sheet.layout)
     if not column:
@@ -82,9 +82,7 @@ def _read_column(sheet: Sheet, title: str, names: Names, known: Ints) -> Ints:
     positions = known.copy()
     for index in np.flatnonzero(known == NOT_A_NUMBER).tolist():
         text = texts[index]
-        position = names.find(text)
-        if position is None:
-            position = names.find(without_accounting_format(text))
+        position = find_name(names, text)
         if position is None:
             # Windows-1252 is only a guess, for a file that is not Unicode.
             is_garbled = sheet.encoding == "cp1252" and not text.isascii()

@@ -12,10 +12,10 @@ it must return a model without a transition, which is then fitted to the log.
 import inspect
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from mfrl.experiments.config.model_file import ModelFile
+from mfrl.experiments.config.model_section import data_file_path
 from mfrl.experiments.config.schema import LogSection
 from mfrl.experiments.config.source import ConfigSource
 from mfrl.problems.statement.finite import FiniteModel
@@ -29,13 +29,8 @@ def read_configured_log(source: ConfigSource, section: LogSection, file: ModelFi
         raise source.error(
             ("log",), 'a log needs a model of your own, as in model.name = "my_model.py:build"'
         )
-    folder = file.path.parent
-    name = Path(section.file)
-    if not (folder / name).is_file() or name.is_absolute() or ".." in name.parts:
-        raise source.error(
-            ("log", "file"), f"{section.file!r} must be the relative path of a file in {folder}"
-        )
-    return read_log(folder / name, **section.model_dump(exclude_none=True, exclude={"file"}))
+    path = data_file_path(source, ("log", "file"), file.path.parent, section.file)
+    return read_log(path, **section.model_dump(exclude_none=True, exclude={"file"}))
 
 
 def with_log(source: ConfigSource, build: partial[Any], log: Log) -> partial[Any]:

@@ -75,6 +75,13 @@ def _refuse_text_for_number(source: ConfigSource, parameter: inspect.Parameter, 
         raise source.error((*_ARGS_KEY, parameter.name), f"it must be {expected}, not the text {value!r}")
 
 
+def data_file_path(source: ConfigSource, key: tuple[str, ...], folder: Path, name: str) -> Path:
+    """Return the path of a data file that the config names at `key`. Raise an error unless it lies in the folder."""
+    if not (folder / name).is_file() or Path(name).is_absolute() or ".." in Path(name).parts:
+        raise source.error(key, f"{name!r} must be the relative path of a file in {folder}")
+    return folder / name
+
+
 def read_file_contents(
     source: ConfigSource, section: ModelSection, user_files: list[ModelFile]
 ) -> dict[str, bytes]:
@@ -85,9 +92,6 @@ def read_file_contents(
     if not user_files:
         return {}
     folder = user_files[0].path.parent
-    for name in section.files:
-        if not (folder / name).is_file() or Path(name).is_absolute() or ".." in Path(name).parts:
-            raise source.error(_FILES_KEY, f"{name!r} must be the relative path of a file in {folder}")
     code_paths = [path for file in user_files for path in file.source_paths]
-    data_paths = [folder / name for name in section.files]
+    data_paths = [data_file_path(source, _FILES_KEY, folder, name) for name in section.files]
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in code_paths + data_paths}

@@ -20,7 +20,7 @@ from mfrl.experiments.logs.flags import LogFlags, with_flag_names
 from mfrl.problems.spec import Spec
 from mfrl.records.log import sort_log
 from mfrl.records.reading.bins import describe_bins
-from mfrl.records.reading.description import describe_log
+from mfrl.records.reading.description import describe_reading
 from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.records.reading.indexing import SortedLog, index_log
 from mfrl.records.reading.names import spec_shown_by
@@ -116,8 +116,9 @@ def _draft_files(path: Path, arguments: dict[str, Any]) -> tuple[dict[str, bytes
     with collecting_warnings(UserWarning) as notes:
         source = sort_log(path, options)
     spec = spec_shown_by(source)
-    with silencing_warnings():  # The description has them.
-        log = index_log(source, spec).log
+    with silencing_warnings() as index_notes:  # The description has them.
+        reading = index_log(source, spec)
+    log = reading.log
 
     model_file = _model_file(path, source, spec, log, arguments)
     config_file = _CONFIG_FILE.substitute(log=json.dumps(path.name, ensure_ascii=False))
@@ -128,7 +129,7 @@ def _draft_files(path: Path, arguments: dict[str, Any]) -> tuple[dict[str, bytes
     )
     if "time" in titles:
         description += f" The agent is in the column {titles['agent']!r}, and the time in {titles['time']!r}."
-    lines = [describe_log(source), *(f"Warning: {note}." for note in notes)]
+    lines = [describe_reading(reading, spec, index_notes), *(f"Warning: {note}." for note in notes)]
     files = {"my_model.py": model_file.encode(), "experiment.toml": config_file.encode()}
     return files, "\n".join([description, *map(with_flag_names, lines)])
 

@@ -7,9 +7,10 @@ The data are a *log*: a table of each agent's state and action at each time. `da
 from collections.abc import Mapping
 from typing import Any
 
+from mfrl.experiments.folder import replaced_labels
 from mfrl.experiments.logs.data_summary import RARE_PAIR_THRESHOLD
 from mfrl.experiments.report.wording import Listing, show_cost
-from mfrl.records.cross_validate import describe_pairs
+from mfrl.records.log_warnings import describe_pairs
 
 
 def data_listing(summary: Mapping[str, Any]) -> Listing | None:
@@ -38,9 +39,7 @@ def assumption_remarks(summary: Mapping[str, Any]) -> list[str]:
         "assumption does, and no interval allows for an error in it."
         for action in data.get("assumed", ())
     ]
-    policies = data.get("policies", ())
-    replaced_labels = [policy.get("cautious_of") for policy in policies]
-    for policy in policies:
+    for policy in data.get("policies", ()):
         label = policy["solver"]
         untried = describe_pairs(policy.get("untried", ()))
         if replaced_label := policy.get("cautious_of"):
@@ -53,7 +52,7 @@ def assumption_remarks(summary: Mapping[str, Any]) -> list[str]:
                     "its real cost may be higher"
                 )
             remarks.append(f"{remark}.")
-        elif label in replaced_labels:
+        elif label in replaced_labels(summary):
             remarks.append(
                 f"The policy {label} relies on {untried}, which the log never shows. So its cost is a guess, as are "
                 "the gaps and the constant controls below. Try it on a few agents before you trust it."

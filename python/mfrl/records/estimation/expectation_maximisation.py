@@ -185,11 +185,13 @@ class WaitEstimator:
         """
         from scipy.special import chdtrc  # The upper tail of χ², from its degrees of freedom and its value.
 
+        if self._log.exact_states:
+            return False
         likelihood = self._likelihood
         groups, _ = numbered(likelihood.pairs, likelihood.lengths)
         expected = np.bincount(groups, likelihood.counts)[groups] * likelihood.probabilities(matrix)
         is_compared = (expected >= _LEAST_EXPECTED_WAITS) | (likelihood.counts >= 4 * _LEAST_EXPECTED_WAITS)
-        if self._log.exact_states or not is_compared.any():
+        if not is_compared.any():
             return False
         squared_errors = (likelihood.counts - expected)[is_compared] ** 2 / np.maximum(
             expected[is_compared], 1

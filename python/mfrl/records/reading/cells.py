@@ -108,7 +108,7 @@ def look_up(
         index_of_code = bin_values(filled.values, inner_edges, error_at)
 
     for code in np.flatnonzero(index_of_code == NOT_A_NUMBER).tolist():
-        index_of_code[code] = find_name(
+        index_of_code[code] = _require_name(
             names, str(filled.values[code]), noun, partial(error_at, code), inner_edges
         )
 
@@ -117,7 +117,13 @@ def look_up(
     return indices
 
 
-def find_name(
+def find_name(names: Names, text: str) -> int | None:
+    """Return the index of the name that a cell holds, or None. A number may have a spreadsheet's format, as in "$5"."""
+    index = names.find(text)
+    return names.find(without_accounting_format(text)) if index is None else index
+
+
+def _require_name(
     names: Names,
     text: str,
     noun: str,
@@ -125,9 +131,8 @@ def find_name(
     inner_edges: Sequence[float] | None,
 ) -> int:
     """Return the index of the name in a cell, or raise the `error`. With `inner_edges`, the cell is not a number."""
-    for spelling in (text, without_accounting_format(text)):
-        if (index := names.find(spelling)) is not None:
-            return index
+    if (index := find_name(names, text)) is not None:
+        return index
     if inner_edges is not None and text.strip():
         raise error(f"{text.strip()[:40]!r} is neither a number to be binned nor the name of a {noun}")
     is_measurement = any(number % 1 for number in readings(text).values())

@@ -112,6 +112,11 @@ def empty_cells(column: Column, names: Names | None = None) -> Bools:
     return np.array(is_empty, bool)[column.codes]
 
 
+def has_no_values(column: Column) -> bool:
+    """Return whether all of a column's cells are empty. The word "none" counts as a value, since it may be a name."""
+    return bool(empty_cells(column, Names(["none"])).all())
+
+
 def ends_with_totals(columns: Iterable[Column]) -> bool:
     """Return whether the last row has a label such as "Total", as a spreadsheet's row of sums does."""
     last_cells = [column.values[column.codes[-1]] for column in columns if len(column.codes)]

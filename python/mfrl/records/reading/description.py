@@ -36,6 +36,11 @@ def describe_log(source: SortedLog) -> str:
             f"{_size(source)} They are of {_counted(n_agents, 'agent')}, and a step is {source.timing.step}.\n"
             f"Its transitions cannot be counted without a model: {reason}"
         )
+    return describe_reading(reading, spec, notes)
+
+
+def describe_reading(reading: Reading, spec: Spec, notes: list[str]) -> str:
+    """Return a few lines on what is used of a log and what is left out. `notes` are the warnings from reading it."""
     omissions = [
         _describe_unpaired_rows(reading),
         describe_incomplete_rows(reading),

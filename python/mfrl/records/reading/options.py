@@ -22,7 +22,7 @@ ROLES = ("agent", "time", "state", "action", "episode", "regime", "next_state")
 STEP_UNITS = ("second", "minute", "hour", "day", "business day", "week", "month", "quarter", "year")
 
 _STEP_WITH_UNIT = re.compile(rf"(?P<length>\d+(?:\.\d+)?)? ?(?P<unit>{'|'.join(STEP_UNITS)})s?")
-_SECONDS_PER_DAY = 86_400
+SECONDS_PER_DAY = 86_400
 
 
 class StatedStep(NamedTuple):
@@ -129,8 +129,8 @@ def _read_step(step: object) -> StatedStep | None:
         return None
     if isinstance(step, dt.timedelta | np.timedelta64):
         seconds = as_number("step", float(np.timedelta64(step) / np.timedelta64(1, "s")), 0, above=True)
-        if seconds % _SECONDS_PER_DAY == 0:
-            return StatedStep(seconds / _SECONDS_PER_DAY, "day")
+        if seconds % SECONDS_PER_DAY == 0:
+            return StatedStep(seconds / SECONDS_PER_DAY, "day")
         return StatedStep(seconds, "second")
     if not isinstance(step, str):
         return StatedStep(as_number("step", step, 0, above=True), None)

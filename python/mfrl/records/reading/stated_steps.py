@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfrl.records.reading.options import StatedStep
-from mfrl.records.reading.times import SECONDS_PER_DAY, Times
+from mfrl.records.reading.options import SECONDS_PER_DAY, StatedStep
+from mfrl.records.reading.times import Times
 from mfrl.support.checks import Floats, Ints
 
 UNCOUNTED = 0  # This stands for a wait whose number of steps is in doubt.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfrl.records.reading.dates import DATE_ADVICE, may_span_new_year
-from mfrl.records.reading.options import StatedStep
+from mfrl.records.reading.options import SECONDS_PER_DAY, StatedStep
 from mfrl.records.reading.origin import Origin
 from mfrl.records.reading.stated_steps import (
     MOST_STEPS_IN_A_WAIT,
@@ -22,7 +22,7 @@ from mfrl.records.reading.stated_steps import (
     StepCounts,
     count_stated_steps,
 )
-from mfrl.records.reading.times import LONGEST_SINGLE_STEP, SECONDS_PER_DAY, Times
+from mfrl.records.reading.times import LONGEST_SINGLE_STEP, Times
 from mfrl.support.checks import Bools, Floats, Ints
 from mfrl.support.notes import warn
 
@@ -140,8 +140,9 @@ def _count_by_the_calendar(times: Times, waits: Waits, lengths: Floats) -> StepC
     """Return the counts for the unit of the calendar in which the dates are regular, or None if there is none."""
     if not times.are_dates:
         return None
+    usual_length = np.median(lengths)
     for unit, seconds in _UNIT_SECONDS.items():
-        if abs(np.median(lengths) / seconds - 1) > _TOLERANCE:
+        if abs(usual_length / seconds - 1) > _TOLERANCE:
             continue
         counts = count_stated_steps(times, StatedStep(1, unit), waits.earlier, waits.later)
         has_one_row_per_period = (counts.steps[waits.later] > counts.steps[waits.earlier]).all()

@@ -16,8 +16,8 @@ import numpy as np
 from mfrl.records.reading.columns import (
     TITLE_ADVICE,
     LoadedColumns,
-    empty_cells,
     ends_with_totals,
+    has_no_values,
     read_columns,
     select_rows,
 )
@@ -131,7 +131,7 @@ def _as_long_table(wide: LogTable, options: LogOptions) -> LogTable:
     groups = {key: [wide.others[folded(title)] for title in titles] for key, titles in options.wide.items()}
     first_group = next(iter(groups.values()))
     n_times = len(first_group)
-    while n_times > 1 and empty_cells(first_group[n_times - 1], Names(["none"])).all():
+    while n_times > 1 and has_no_values(first_group[n_times - 1]):
         n_times -= 1  # These columns are for times that are yet to come.
     n_agents = len(wide.origin.lines)
 

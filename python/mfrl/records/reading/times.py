@@ -29,12 +29,10 @@ from mfrl.records.reading.dates import (
     read_formatted_dates,
 )
 from mfrl.records.reading.numbers import ErrorAt, numbers_by_decimal_mark, plain_numbers
-from mfrl.records.reading.options import LogOptions
+from mfrl.records.reading.options import SECONDS_PER_DAY, LogOptions
 from mfrl.records.reading.periods import count_periods
 from mfrl.support.checks import Floats, Ints
 from mfrl.support.spellings import folded, readings
-
-SECONDS_PER_DAY = 86_400
 
 # With more distinct times than this, numbers cannot be dates in disguise, and each is not examined by itself.
 _MOST_DISTINCT_DATES = 50_000
