@@ -3,8 +3,8 @@
 A config names a model ([model]), one or more solvers ([[solver]]), how to evaluate their policies ([evaluate]) and what
 to draw ([report]). It may name a log to which the model is fitted ([log]).
 
-`Experiment` builds the model and prepares the solvers' calls, using the modules in `config/`, so
-that a mistake is reported at once and with its line. `runner.py` then makes the calls.
+`Experiment` builds the model and prepares the solvers' calls, using the modules in `config/`, so that a mistake is
+reported at once and with its line. `runner.py` then makes the calls.
 
 Besides a solver of the library, a [[solver]] table can have one of two special methods:
 

@@ -101,9 +101,8 @@ def learn(
         model: the cost and the limits. Its transition is never used, and may be None. Its `successors` are used, as in
             `fit`.
         world: an object whose `reset(rng)` returns each agent's state, and whose `step(actions, rng)` returns their
-            next states, all as indices and in one order of the agents.
-            Under `MarkovNoise`, its attribute `regime` is the index of the regime in
-            which the coming step is taken. A `FiniteModel`'s `population(n)` serves too.
+            next states, all as indices and in one order of the agents. Under `MarkovNoise`, its attribute `regime` is
+            the index of the regime in which the coming step is taken. A `FiniteModel`'s `population(n)` serves too.
         episodes: how many to run in all. The last tenth try the returned policy, without exploring.
         horizon: the number of steps in an episode. By default it is the model's horizon, or else five times
             1 / (1 - discount), from 20 to 200.

@@ -33,7 +33,7 @@ _LEAST_SORTED_SPLITS = 5
 
 
 class _Dependence(NamedTuple):
-    """How far the counts are from independence.
+    """The result of a χ² test of whether agents' next states depend on their states and actions.
 
     Attributes:
         excess: χ² less its mean under independence.
@@ -90,7 +90,10 @@ def warn_of_reordered_agents(
 
 
 def _count_splits(table: Ints, groups: Ints, is_counted: Bools) -> int:
-    """Return how often several agents of a group entered one of the counted states, and several others did not."""
+    """Count the cases in which chance split a group of agents: several entered a state, and several others did not.
+
+    Only the states that `is_counted` marks are considered.
+    """
     _, states, _, targets, counts = table
     _, outcomes = np.unique(groups * len(is_counted) + targets, return_inverse=True)
     n_entering = np.bincount(outcomes, counts)[outcomes]
@@ -102,7 +105,10 @@ def _count_splits(table: Ints, groups: Ints, is_counted: Bools) -> int:
 
 
 def _measure_dependence(table: Ints, strata: Ints, shape: tuple[int, int]) -> _Dependence:
-    """Test whether next states depend on pairs. `table` is as in an `Episode`, with `strata` for its entries."""
+    """Test whether an agent's next state depends on its own state and action, within each stratum.
+
+    `table` is as in an `Episode`, and `strata` has the stratum of each of its entries.
+    """
     from scipy.sparse import csr_array, diags_array
 
     n_states, n_actions = shape
@@ -124,7 +130,6 @@ def _measure_dependence(table: Ints, strata: Ints, shape: tuple[int, int]) -> _D
         return _Dependence(0, 0, 0)
     cell_variances = variances[cells]
     excess = np.sum(csr_array(observed - expected)[cells] ** 2 / cell_variances - 1)
-    allowance = _STANDARD_DEVIATIONS * np.sqrt(
-        8 * len(cell_variances)
-    )  # In a table of 2 × 2, four cells move as one.
+    # In a table of 2 × 2, four cells move as one.
+    allowance = _STANDARD_DEVIATIONS * np.sqrt(8 * len(cell_variances))
     return _Dependence(float(excess), float(allowance), float(cell_variances.sum()))

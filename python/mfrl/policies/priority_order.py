@@ -110,5 +110,8 @@ class PriorityOrder:
 
 
 def evenly_spaced(spec: Spec, logits: Floats) -> Floats:
-    """Return logits [steps, regimes, S, A] of the same priority, so far apart that one pass can serve them."""
+    """Return logits [steps, regimes, S, A] that rank the actions as these do, with wide and equal gaps between them.
+
+    A budget can then be shared out in one pass over the states.
+    """
     return np.array([[PriorityOrder.of(spec, rows).logits() for rows in step] for step in logits])

@@ -188,7 +188,10 @@ def cross_validate(
 def _warn_of_untried_pairs(
     verdict: Validation, cautious: Validation, notes: list[str], fitted: FittedModel
 ) -> None:
-    """Warn where the two verdicts differ. `notes` are the warnings that arose for the cautious one."""
+    """Warn if the cross-validated cost rests on actions in states where the log never shows them.
+
+    `cautious` is the result for policies that avoid those, and `notes` are the warnings that arose for it.
+    """
     if leads_with_caution(verdict, fitted):
         warn(
             f"the chosen policies rely on {describe_pairs(verdict.untried)}, which the log never shows. So their cost "
@@ -205,9 +208,10 @@ def _warn_of_untried_pairs(
 
 
 def leads_with_caution(verdict: Validation, fitted: FittedModel) -> bool:
-    """Return whether the cautious verdict is the one to act on.
+    """Return whether to recommend the cautious policies, which keep to what the log has tried.
 
-    It is if the two differ much, or if the other rests on an action that the log shows in no state at all.
+    They are recommended if their cost differs much from that of the others, or if the others rely on an action that
+    the log shows in no state at all.
     """
     if verdict.cautious is None:
         return False

@@ -28,7 +28,10 @@ _LONGEST_WAIT_QUANTILE = 0.999
 
 
 class _Finding(NamedTuple):
-    """Where records end too often, in words, and the states that those words name."""
+    """A state or an action after which agents' records end more often than chance explains.
+
+    `place` puts it into words, and `states` are the states that those words name.
+    """
 
     excess: Excess
     place: str
@@ -56,7 +59,7 @@ class _ComparedRows(NamedTuple):
 
 
 def warn_of_early_endings(reading: Reading, spec: Spec) -> list[int]:
-    """Give the warning if there is a reason for it, and return the states that it names."""
+    """Warn if agents' records end unusually often in some state or after some action. Return the states named."""
     rows = _compared_rows(reading)
     n_actions = len(spec.actions)
     findings = []
@@ -94,9 +97,8 @@ def _compared_rows(reading: Reading) -> _ComparedRows:
 
     is_last = rows.is_last
     ages = numbered(log.ages())[0]
-    has_ending = (
-        np.bincount(ages[could_end & is_last], minlength=ages.max() + 1) > 0
-    )  # Other ages say nothing.
+    # An age at which no record ends says nothing.
+    has_ending = np.bincount(ages[could_end & is_last], minlength=ages.max() + 1) > 0
     compared = np.flatnonzero(could_end & has_ending[ages])
     return _ComparedRows._make(
         array[compared] for array in (is_last, ages, rows.waits, rows.states, rows.actions)

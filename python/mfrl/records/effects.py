@@ -35,7 +35,7 @@ class MatrixEntries(NamedTuple):
 
 
 class Effects:
-    """The checked argument `effects`.
+    """The user's assumptions about actions: for each, a function that turns the idle action's matrix into its own.
 
     Attributes:
         idle: the action whose matrix the functions get.
@@ -75,7 +75,10 @@ class Effects:
         return MatrixEntries._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
 
     def _matrix_of(self, action: int, idle_matrix: Floats, spec: Spec, successors: Targets | None) -> Floats:
-        """Call an action's function, and check its result."""
+        """Return the transition matrix [S, S] that the user assumes for an action, given the idle action's.
+
+        Raise an error if the result of the user's function is not a transition matrix that the model permits.
+        """
         name = f"effects[{spec.actions[action]!r}]"
         function = self.functions[action]
         if function is None:
@@ -93,9 +96,8 @@ class Effects:
             )
 
         is_allowed = spec.mask[:, action, None]
-        matrix = np.where(
-            is_allowed, matrix, np.eye(len(matrix))
-        )  # The row of a forbidden action is never used.
+        # The row of a forbidden action is never used.
+        matrix = np.where(is_allowed, matrix, np.eye(len(matrix)))
         matrix = normalised(
             matrix, lambda index: f"the row of {name} for the state {spec.states[index[0]]!r}"
         )

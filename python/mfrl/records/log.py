@@ -111,7 +111,10 @@ def read_log(
 
 
 def sort_log(source: Table, options: LogOptions, state_names: Names | None = None) -> SortedLog:
-    """Do the first stage of reading. The model's `state_names`, if they are known, help to find a file's header."""
+    """Load a log and sort its rows by agent and time, which needs no model.
+
+    The model's `state_names`, if they are known, help to find a file's header.
+    """
     table = load_table(source, options, state_names)
     if not table.has_no_times:
         rows, timing = sort_rows(table.roles, table.origin, options)
@@ -123,7 +126,7 @@ def sort_log(source: Table, options: LogOptions, state_names: Names | None = Non
 
 
 def require_times(reading: Reading, need: str) -> None:
-    """Raise an error if the log is only a list of transitions. `need` says what needs their times."""
+    """Raise an error if the log has neither agents nor times. The message says that `need` requires the times."""
     table = reading.source.table
     if table.has_no_agents and table.has_no_times:
         raise table.missing_column_error(

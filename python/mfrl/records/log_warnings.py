@@ -52,7 +52,10 @@ def warn_of_log(reading: Reading, spec: Spec) -> list[int]:
 
 
 def warn_of_differing_agents(agent_ratio: float, addition: str = "") -> None:
-    """Warn if the ratio from the test on agents is above 1, with an `addition` at the end."""
+    """Warn if agents differ by more than their states explain, which an `agent_ratio` above 1 shows.
+
+    The text `addition` goes at the end of the warning.
+    """
     if agent_ratio > 1:
         warn(
             f"agents differ by more than chance explains: their counts of transitions have {agent_ratio:.3g} times the "
@@ -102,7 +105,10 @@ def _warn_of_missing_repeats(reading: Reading) -> bool:
 
 
 def _warn_of_mass_exits(reading: Reading) -> None:
-    """Warn if most agents exit at one step, or at one age of their record. Their follow-up may only have ended."""
+    """Warn if most agents exit at the same time, or equally long after their first row.
+
+    Their follow-up may only have ended.
+    """
     rows, log = reading.rows, reading.log
     if reading.source.options.exits is None or "next_state" in reading.source.table.roles:
         return

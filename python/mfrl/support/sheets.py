@@ -133,7 +133,10 @@ class Sheet:
         return ValueError(f"{self.path}, line {line_index + 1}: {fault}")
 
     def _separate_joined_files(self) -> None:
-        """Break each line in which a file without a final line break meets the next file's mark and header."""
+        """Restore the line breaks that were lost where several CSV files were joined into one.
+
+        If a file had no final line break, its last line runs into the next one's byte order mark and header.
+        """
         lines = []
         for line in self._text_lines:
             before, mark, after = line.rpartition(BYTE_ORDER_MARK)

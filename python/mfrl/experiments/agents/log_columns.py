@@ -34,7 +34,10 @@ class LogColumns:
 
     @property
     def are_wide_or_binned(self) -> bool:
-        """Whether the log was wide or binned. A column "state" beside its own may then be a home state."""
+        """Whether the log had a column for each time, or measurements that were put into bins.
+
+        A list of agents in that form may have a column "state" that means something else, such as a home state.
+        """
         return self._is_wide or any(column.inner_edges is not None for column in self._columns.values())
 
     def choices(self) -> list[Titles]:
@@ -46,7 +49,10 @@ class LogColumns:
         ]
 
     def latest_filled(self, sheet: Sheet, found: Titles) -> Titles:
-        """Return the latest of the `choices` whose columns have values, in place of those that were `found`."""
+        """Return the titles of the latest columns that hold states, in a list of agents with a column for each time.
+
+        For any other list, return the titles that were `found`.
+        """
         if not self.are_wide_or_binned:
             return found
         if ends_with_totals(sheet.columns.values()):  # Any number would fall into some bin.
@@ -61,7 +67,7 @@ class LogColumns:
         return found
 
     def levels_of_values(self, sheet: Sheet, key: str, title: str, names: Names) -> Ints:
-        """Return the index among `names` for each distinct value of a column, as far as the log's options give it.
+        """Return the index among `names` of each distinct value in a column, by reading it as the run's log was read.
 
         It is `NOT_A_NUMBER` for a value that must be looked up by its name. In a column that the log did not have,
         numbers may be the states' own names, and are taken for those if all of them are.

@@ -32,7 +32,7 @@ class Roster(NamedTuple):
 def read_roster(
     path: Path, spec: Spec, column: str | None, encoding: str | None, in_log: LogColumns
 ) -> Roster:
-    """Read the file, or raise a ValueError that names the line at fault.
+    """Read each agent's present state from a CSV file, or raise a ValueError that names the line at fault.
 
     Args:
         path: The CSV file.

@@ -24,7 +24,10 @@ from mfrl.records.log import Log, read_log
 
 
 def read_configured_log(source: ConfigSource, section: LogSection, file: ModelFile | None) -> Log:
-    """Return the log. `file` is the model's, or None for a ready-made model."""
+    """Read the log that a config's [log] table names, from the folder of the model's `file`.
+
+    A ready-made model has no file, which is an error.
+    """
     if file is None:
         raise source.error(
             ("log",), 'a log needs a model of your own, as in model.name = "my_model.py:build"'

@@ -78,7 +78,10 @@ def assumed_actions(fitted: FittedModel) -> list[int]:
 
 
 def estimated_pairs(fitted: FittedModel) -> Bools:
-    """Return the allowed pairs [S, A] whose transitions are neither assumed nor known to be absorbing."""
+    """Return for which states and actions [S, A] the fit has to estimate the transitions from the log.
+
+    It need not for a forbidden action, an action with an assumed effect, or a state that is known to be absorbing.
+    """
     is_estimated = spec_of(fitted).mask.copy()
     is_estimated[:, assumed_actions(fitted)] = False
     is_estimated[list(inference_of(fitted).data.stated_absorbing())] = False

@@ -74,7 +74,10 @@ def _split_list(text: str) -> list[str]:
 
 
 def _by_role(options: Sequence[str]) -> Any:
-    """Return the items of options such as A,B,C in one list; or in a dict of lists if some are such as action=A,B,C."""
+    """Parse the texts of a repeated option, such as A,B,C for the states or action=A,B,C for another column.
+
+    Return a plain list if all are for the states, and otherwise a dict with a list for each role.
+    """
     lists: dict[str, list[str]] = {}
     for option in options:
         role, equals_sign, items = option.partition("=")

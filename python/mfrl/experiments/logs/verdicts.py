@@ -26,7 +26,7 @@ from mfrl.support.seeds import draw_key, stream
 
 
 class LogVerdict(NamedTuple):
-    """What the log says of one solver.
+    """How one solver's policy fares on the log: its cross-validated cost, and what it relies on without evidence.
 
     Attributes:
         validation: its cross-validation, or None if there is none that belongs to its policy.

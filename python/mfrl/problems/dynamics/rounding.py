@@ -92,7 +92,7 @@ def units_of_use(spec: Spec) -> Floats:
 
 
 def can_meet_exact_budgets(spec: Spec, n_agents: int) -> bool:
-    """Return whether that many whole agents can use up every exact budget to its limit.
+    """Return whether `n_agents` agents, who cannot be divided, can spend each budget that must be spent in full.
 
     The limit, less what they use anyway, must be a whole number of the steps in which their use can change.
     If not, the agents must fall short of it, and so may cost less than a mean field can.

@@ -22,7 +22,9 @@ from mfrl.support.memory import require_memory
 
 
 class ChangingWaits:
-    """The given entries of a log's `transition_counts`, which are its waits of more than one step.
+    """A log's waits of several steps, under transition probabilities that may change from step to step.
+
+    The argument `entries` says which entries of the log's `transition_counts` are such waits.
 
     Attributes:
         moments, times: for each step that some wait covers, the latest moment, and the steps since the episode began.

@@ -41,16 +41,15 @@ from mfrl.support.checks import Bools, Floats
 from mfrl.support.notes import warn
 
 _MOST_CYCLES = 500  # A cycle is three steps of EM.
-_TRIAL_CYCLES = 3  # Each first guess gets this many, and the better one goes on.
+_TRIAL_CYCLES = 3  # Each first guess gets this many, and the best one goes on.
 # A run ends when a cycle adds less than this to the log-likelihood, for each probability that the data bear on.
 # Sampling error alone moves the log-likelihood by about 1/2 for each. The first run only has to choose the prior.
 _CONVERGED_GAIN = 1e-4
 _ROUGH_GAIN = 3e-3
 
 _FAINT_PRIOR = 1e-6  # In transitions. It keeps the first run's rows defined where there are no data.
-_SPREAD_OF_GUESS = (
-    0.01  # This share of a first guess is spread over all targets, since EM never revives a zero.
-)
+# This share of a first guess is spread over all targets, since EM never revives a zero.
+_SPREAD_OF_GUESS = 0.01
 _UNSEEN_TARGET_WEIGHT = 1e-3  # A state in which no agent was ever seen gets so much less of that.
 _NEGLIGIBLE_COUNT = 0.02  # A smaller expected count is dropped, so that the fitted matrix stays sparse.
 _LEAST_PROBABILITY = 1e-30
@@ -59,13 +58,15 @@ _LEAST_PROBABILITY = 1e-30
 _LEAST_EXPECTED_WAITS = 5
 _SIGNIFICANCE_LEVEL = 1e-4
 _LARGE_MISFIT = 0.005
-_MANY_CHANGES = (
-    2.5  # With more changes of state in an average wait, many matrices may explain the waits alike.
-)
+# With more changes of state in an average wait, many matrices may explain the waits alike.
+_MANY_CHANGES = 2.5
 
 
 class ExpectedTransitions(TransitionData):
-    """Expected counts of single steps, from a matrix of them, as the data for choosing a prior."""
+    """The single steps that agents are expected to have taken, including those between the rows of a log.
+
+    They are given as a matrix of counts, and serve as the data for choosing a prior.
+    """
 
     def __init__(self, counts: Floats, shape: tuple[int, int]) -> None:
         self.shape = shape
@@ -98,7 +99,7 @@ class _Iterate(NamedTuple):
 
 
 class WaitEstimator:
-    """Runs EM for one log that has waits of several steps."""
+    """Estimates the transitions of one step by expectation-maximisation (EM), from a log with longer waits."""
 
     def __init__(self, log: IndexedLog) -> None:
         self._log = log
@@ -108,7 +109,10 @@ class WaitEstimator:
     def expected_transitions(
         self, spec: Spec, successors: Targets | None, absorbing_sets: list[AbsorbingSet]
     ) -> ExpectedTransitions:
-        """Do the first run. Raise an error for a wait that no steps which the model permits can explain."""
+        """Return the expected counts of single steps, from a rough run of EM that has almost no prior.
+
+        Raise an error for a wait that no steps which the model permits can explain.
+        """
         likelihood = self._likelihood
         is_permitted = _permitted_targets(spec, successors, absorbing_sets)
         target_weights = np.where(self._log.visits() > 0, 1, _UNSEEN_TARGET_WEIGHT)
@@ -136,7 +140,7 @@ class WaitEstimator:
         return ExpectedTransitions(result.counts, self._log.shape)
 
     def posterior(self, first: DirichletPosterior) -> DirichletPosterior:
-        """Do the second run. Return the posterior with its prior as it is, and with the expected counts under that."""
+        """Run EM to convergence under the prior of the `first` posterior, and return that with the new counts."""
         known = self._single_steps + self._as_matrix(first, first.prior)
         mean = self._as_matrix(first, first.mean())
         result, has_converged = self._maximise(mean, self._likelihood.counts, known, _CONVERGED_GAIN)
@@ -248,7 +252,9 @@ class WaitEstimator:
 def _extrapolate(
     matrix: Floats, first: _Iterate, second: _Iterate, longest_stretch: float
 ) -> tuple[Floats, float]:
-    """Return SQUAREM's guess of where two steps of EM are heading, and its stretch, which is 1 for the second step.
+    """Extrapolate two steps of EM to speed it up, by the method SQUAREM. Return the new matrix and the stretch used.
+
+    A stretch of 1 gives just the result of the second step.
 
     It works on the square roots of the counts. In those, all sampling errors are about equally large, and no guess is
     negative once it is squared.

@@ -23,13 +23,15 @@ from mfrl.support.checks import Bools, Floats
 _EVEN_LENGTH_WEIGHT = 0.01
 _FEW_SINGLE_STEPS = 0.05  # As a share of the transitions.
 _SHIFT_ITERATIONS = 50
-_MOST_SHIFT_ENTRIES = (
-    100_000  # The third guess uses the commonest waits, up to so many distributions × states.
-)
+# The third guess uses the commonest waits, up to so many distributions × states.
+_MOST_SHIFT_ENTRIES = 100_000
 
 
 def count_as_single_steps(log: IndexedLog, weights: Floats | Bools) -> Floats:
-    """Return a matrix that counts each transition as one step, with a weight for each entry of the log's table."""
+    """Return a log's counts of transitions as a matrix [S·A, S], as if each had taken only one step.
+
+    Each entry of the log's `transition_counts` is multiplied by its item of `weights`.
+    """
     n_states, n_actions = log.shape
     observed = log.transition_counts
     entries = (observed.states * n_actions + observed.actions) * n_states + observed.targets
@@ -45,7 +47,7 @@ def has_few_single_steps(log: IndexedLog) -> bool:
 
 
 def first_guesses(log: IndexedLog, waits: WaitLikelihood) -> list[Floats]:
-    """Return those of the three guesses that apply to the log."""
+    """Return up to three matrices of counts from which expectation-maximisation can start on this log."""
     n_states, n_actions = log.shape
     observed = log.transition_counts
     lengths = observed.n_steps
@@ -69,7 +71,10 @@ def first_guesses(log: IndexedLog, waits: WaitLikelihood) -> list[Floats]:
 
 
 def _shift_between_lengths(waits: WaitLikelihood, n_states: int) -> Floats | None:
-    """Return the expected counts [S, S] of the third guess, or None if no pair has waits of two consecutive lengths."""
+    """Estimate the idle action's counts [S, S] by comparing where waits of k steps and of k + 1 steps end.
+
+    Return None if no state and action has waits of two consecutive lengths.
+    """
     from scipy.sparse import csr_array
 
     groups, examples = numbered(waits.pairs, waits.lengths)

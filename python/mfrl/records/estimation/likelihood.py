@@ -159,7 +159,7 @@ class Likelihood:
             yield batch, model.functions.transitions(self._laws[moments[batch]], z, times[batch])
 
     def _matrices(self, model: ModelDynamics, shock: int, moments: Ints, times: Ints) -> Iterator[Any]:
-        """Yield the same transitions one by one, each as a sparse matrix [S·A, S]."""
+        """Yield the model's transitions at each of these moments and times, as a sparse matrix [S·A, S]."""
         for batch, transitions in self._batches(model, shock, moments, times):
             for item in range(batch.stop - batch.start):
                 yield transitions.matrix(item, self._log.shape)

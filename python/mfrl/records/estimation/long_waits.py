@@ -169,7 +169,10 @@ class WaitLikelihood:
         return transposed_powers[self._power_of_length].reshape(self._table_shape[1], -1)
 
     def _products(self, first_steps: Floats, arrivals: Floats) -> Floats:
-        """Return the entries of `first_steps @ arrivals.T` that are waits."""
+        """Return the probability of each wait, from those of its first step and of its idle steps after that.
+
+        These are entries of `first_steps @ arrivals.T`. If they are few, the whole product is not computed.
+        """
         if self._is_dense:
             return np.asarray((first_steps @ arrivals.T)[self._table_rows, self._table_columns])
         n_blocks = 1 + len(self.pairs) * arrivals.shape[1] // _ENTRIES_PER_BLOCK

@@ -36,9 +36,8 @@ _SIGNIFICANCE_LEVEL = 1e-4  # Of each of the twelve tests on times.
 _AGENT_SIGNIFICANCE_LEVEL = 1e-3  # Of each of the three tests on agents.
 _LEAST_VARIANCE = 3  # A group whose count has less variance is too far from normal, and is left out.
 _N_PERIODS = 8  # Steps are also grouped into this many periods, which reveals a slow change among few agents.
-_ENOUGH_TRANSITIONS = (
-    300_000  # The tests on agents take at least so many transitions and agents, if there are.
-)
+# The tests on agents take at least so many transitions and agents, if there are.
+_ENOUGH_TRANSITIONS = 300_000
 _ENOUGH_AGENTS = 1000
 _TREND_SHARE = 0.68  # A line explains 3/4 of one lasting change halfway, and at most 0.61 of a whole cycle.
 
@@ -74,7 +73,14 @@ class _Event(NamedTuple):
 
 
 class _TimeTest(NamedTuple):
-    """A significant test on times. `excess` is Σ z² less its mean, and a trend explains `trend_share` of that."""
+    """The result of a test that found the transition probabilities to vary over time.
+
+    Attributes:
+        ratio: how many times larger the variance is than sampling explains.
+        is_by_moment: whether the test grouped the transitions by single moments, and not by longer periods.
+        excess: the statistic Σ z² less its mean under constant probabilities.
+        trend_share: the share of that excess which a straight line over the steps explains.
+    """
 
     ratio: float
     is_by_moment: bool
@@ -83,7 +89,7 @@ class _TimeTest(NamedTuple):
 
 
 def measure_overdispersion(data: TransitionData) -> Overdispersion:
-    """Run the tests, and return the largest significant ratios of variances."""
+    """Return how much more the transitions vary over time and between agents than sampling explains."""
     observed = data.transition_counts
     counts = observed.counts
     # `numbered(...)[0]` gives one number to the entries that agree in all its arguments, counting from 0.
@@ -138,7 +144,7 @@ def _events(observed: TransitionCounts, counts: NDArray[Any], rows: Ints, n_stat
 
 
 def _test_times(data: TransitionData, rows: Ints, events: list[_Event]) -> list[_TimeTest]:
-    """Return the significant ones of the tests on times."""
+    """Test in several ways whether the transition probabilities vary over time, and return the significant results."""
     from scipy.special import chdtrc  # The upper tail of χ², from its degrees of freedom and its value.
 
     observed = data.transition_counts
@@ -178,7 +184,9 @@ def _test_times(data: TransitionData, rows: Ints, events: list[_Event]) -> list[
 
 
 def _explained_by_lines(parts: Ints, steps: Floats, residuals: Floats, variances: Floats) -> float:
-    """Return how much of Σ z² a straight line over the steps explains in each action or row, beyond what luck does.
+    """Return how much of the variation over time is a linear trend, in the units of the test statistic Σ z².
+
+    A line is fitted for each action or row. What it would explain by chance is subtracted.
 
     The arrays have an item for each group, and `parts` says which action or row it belongs to.
     """
@@ -190,7 +198,9 @@ def _explained_by_lines(parts: Ints, steps: Floats, residuals: Floats, variances
 
 
 def _sample_of_agents(log: IndexedLog) -> tuple[Ints, Ints]:
-    """Return the entry of each transition of the agents who are tested, and where each agent's begin among those.
+    """Choose the agents for the test of whether agents differ, and return their transitions.
+
+    The results are each transition's entry in the table of counts, and the index of each agent's first transition.
 
     In a very large log, agents at even intervals are enough.
     """
@@ -203,7 +213,7 @@ def _sample_of_agents(log: IndexedLog) -> tuple[Ints, Ints]:
 
 
 def _test_agents(entries: Ints, first_transitions: Ints, event: _Event, groups: Ints) -> float:
-    """Return how many times more the agents' sums of residuals vary than sampling explains, or 1 if not significantly.
+    """Return how many times more agents differ in an event than sampling explains, or 1 if that is not significant.
 
     The residuals are taken against the event's frequency in each of the `groups` of entries. The other two
     arguments are the results of `_sample_of_agents`.

@@ -79,9 +79,8 @@ def look_up_states(columns: dict[str, StateColumn], spec: Spec, origin: Origin) 
         names = Names(spec.states if list(columns) == ["state"] else axes[key])
         levels = look_up(source.column, names, key, origin, source.inner_edges)
         is_empty |= levels == EMPTY
-        states = (
-            len(names.names) * states + levels
-        )  # As with the digits of a number, the last axis varies fastest.
+        # As with the digits of a number, the last axis varies fastest.
+        states = len(names.names) * states + levels
     return np.where(is_empty, EMPTY, states)
 
 
@@ -130,7 +129,10 @@ def _require_name(
     error: Callable[[str], ValueError],
     inner_edges: Sequence[float] | None,
 ) -> int:
-    """Return the index of the name in a cell, or raise the `error`. With `inner_edges`, the cell is not a number."""
+    """Return the index of the name in a cell, or raise the `error` with advice on what the cell may be.
+
+    `inner_edges` are those of the column's bins, if it has any.
+    """
     if (index := find_name(names, text)) is not None:
         return index
     if inner_edges is not None and text.strip():
@@ -150,7 +152,7 @@ def look_up_option(option: str, text: str, names: Sequence[str], noun: str) -> i
 
 
 def states_named(option: str, text: str, spec: Spec) -> Ints:
-    """Return, for each state, the state that an option names, [S].
+    """Return the state that an option such as `exits` refers to, for an agent in each of the model's states, [S].
 
     The option may also name a level of one axis, such as "dead". An agent then keeps its levels on the other axes.
     """

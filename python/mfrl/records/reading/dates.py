@@ -84,7 +84,7 @@ DATE_PATTERNS = [re.compile(OPTIONAL_WEEKDAY + spelling) for spelling in _SPELLI
 
 
 class Dates(NamedTuple):
-    """Parsed dates.
+    """The dates in a log's column of times, as numbers.
 
     Attributes:
         seconds: the seconds since 1970, in UTC if the dates name their zone.
@@ -157,9 +157,9 @@ def read_formatted_dates(texts: Sequence[str], date_format: str, error_at: Error
 
 
 def may_span_new_year(numbers: Floats, year_length: int) -> bool:
-    """Return whether times without a year, which count from 1 in each, are more likely two years' than one's.
+    """Return whether numbers of weeks or months that lack a year seem to run from one year into the next.
 
-    Weeks 1 to 10 and 40 to 52 are: they have one gap that dwarfs all others, and that over New Year too.
+    Weeks 1 to 10 and 40 to 52 do: the gap from 10 to 40 dwarfs all others, including that over New Year.
     """
     distinct = np.unique(numbers)
     if len(distinct) < 3 or distinct[0] < 1 or distinct[-1] > year_length:

@@ -89,7 +89,10 @@ def with_next_states(rows: Rows, next_states: Ints, idle: int | None) -> Rows:
 
 
 def with_exits(rows: Rows, exit_of_state: Ints, is_exact: Bools) -> Rows:
-    """Add a row after each trajectory that ends early, in the exit of its last state, unless that state is exact."""
+    """Add a row in which the agent has exited, after each record that ends before its episode does.
+
+    `exit_of_state` gives the new state. A record that ends in a state which `is_exact` marks gets no such row.
+    """
     exits = rows.is_last & (rows.steps_left > 0) & ~rows.is_added & (rows.states != EMPTY)
     exits &= ~is_exact[rows.states] & (rows.states != exit_of_state[rows.states])
     result, is_new = _with_copies(rows, exits.astype(np.int64))
@@ -99,7 +102,7 @@ def with_exits(rows: Rows, exit_of_state: Ints, is_exact: Bools) -> Rows:
 
 
 def with_unchanged_steps(rows: Rows, idle: int | None) -> Rows:
-    """Add a row for each step until the next row, or until the log's end. It has the same state.
+    """Fill in the rows that a log of changes leaves out: each step repeats the state until the next row or the end.
 
     Its action is the `idle` one if that is given, and otherwise the same too.
     """
@@ -114,7 +117,7 @@ def with_unchanged_steps(rows: Rows, idle: int | None) -> Rows:
 
 
 def _with_copies(rows: Rows, n_copies: Ints) -> tuple[Rows, Bools]:
-    """Return the rows with so many copies after each, one step apart, and which are those copies.
+    """Follow each row with `n_copies` copies of it, one step apart. Return all rows, and which of them are new.
 
     The last copy of a row keeps its wait. The regime of a copy is not known.
     """

@@ -26,7 +26,9 @@ _BYTES_PER_LAW_ENTRY = 32  # Enough for four arrays of 8-byte numbers while `law
 
 
 class ListColumn(NamedTuple):
-    """Where a list of agents in the log's own form has their present state, or its level on one axis.
+    """The column in which `mfrl assign` looks for each agent's present state, if its list has the form of the log.
+
+    A state that is spread over several axes has such a column for each.
 
     Attributes:
         titles: the column's title. A wide log may have several, from its last column with values to its very last.
@@ -182,7 +184,7 @@ class IndexedLog(TransitionData):
         return np.flatnonzero(np.diff(self.trajectories, append=-1))
 
     def ages(self) -> Ints:
-        """Return, for each row, the number of steps since its trajectory began."""
+        """Return, for each row, the number of steps since its agent's first row in that episode."""
         first_rows = self.first_rows()
         row_steps = self.steps[self.moments]
         first_steps = row_steps[first_rows].repeat(np.diff(first_rows, append=len(row_steps)))

@@ -43,7 +43,7 @@ from mfrl.support.spellings import Names
 
 
 class SortedLog(NamedTuple):
-    """All that can be read from a log without a model."""
+    """A log whose rows are sorted by agent and time, before its cells are matched with a model's states and actions."""
 
     table: LogTable
     options: LogOptions
@@ -52,7 +52,7 @@ class SortedLog(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """An `IndexedLog`, with what is needed to say how it came about.
+    """A log that has been matched with a model's states and actions, with a record of what was left out.
 
     Attributes:
         rows: the same rows as the log's, with their waits.

@@ -116,7 +116,10 @@ def _with_bands_in_order(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _with_gaps_filled(numbers: list[int]) -> list[int]:
-    """Return the shortest evenly spaced sequence that has all the sorted `numbers`, unless it is far longer."""
+    """Fill in the missing numbers of a sorted sequence, so that [0, 10, 30] becomes [0, 10, 20, 30].
+
+    The numbers stay as they are if that would make the sequence far longer.
+    """
     if len(numbers) == 1:
         return numbers
     spacing = math.gcd(*(number - numbers[0] for number in numbers))

@@ -50,7 +50,7 @@ class SortedRows(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """What the user should know of how the times were read.
+    """How a log's times were turned into steps, for its description and its warnings.
 
     Attributes:
         step: the length of a step, in words.

@@ -45,7 +45,10 @@ _MONDAY, _SUNDAY = 0, 6
 
 
 class _WeekRule(NamedTuple):
-    """Weeks begin on `first_weekday`, and week 1 is the one that has this day of January."""
+    """A convention for numbering the weeks of a year.
+
+    Weeks begin on `first_weekday`, and week 1 is the one that contains the day `day_in_week_one` of January.
+    """
 
     first_weekday: int
     day_in_week_one: int

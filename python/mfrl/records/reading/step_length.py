@@ -28,18 +28,16 @@ from mfrl.support.notes import warn
 
 # A wait may be off by this share of its length. Months differ in length, clocks change, and decimals are rounded.
 _TOLERANCE = 0.15
-_UNIT_TOLERANCE = (
-    0.03  # The mean step may be off by this share, and still count as whole units of the calendar.
-)
+# The mean step may be off by this share, and still count as whole units of the calendar.
+_UNIT_TOLERANCE = 0.03
 
 # If all waits are whole numbers and the shortest is below this, there is no tolerance. So waits of 7 and 8 differ,
 # while waits of 28 to 31, as for months that are counted in days, are all one step.
 _SHORTEST_INEXACT_STEP = 20
 
 _LONG_WAIT = 3  # A wait of this many steps or more is rounded, whether or not it is a multiple of the step.
-_RARE_SHARE = (
-    0.1  # If a smaller share of the waits is one step, the shortest may be a slip, and the user is warned.
-)
+# If a smaller share of the waits is one step, the shortest may be a slip, and the user is warned.
+_RARE_SHARE = 0.1
 _REGULAR_SHARE = 0.7  # A unit of the calendar is the step if this share of the waits is one such unit.
 
 _PERIODS_PER_YEAR = (12, 52, 53)
@@ -137,7 +135,7 @@ def count_inferred_steps(times: Times, waits: Waits) -> StepCounts:
 
 
 def _count_by_the_calendar(times: Times, waits: Waits, lengths: Floats) -> StepCounts | None:
-    """Return the counts for the unit of the calendar in which the dates are regular, or None if there is none."""
+    """Count a log's dates in the unit of the calendar that they follow, such as months. Return None if none fits."""
     if not times.are_dates:
         return None
     usual_length = np.median(lengths)
@@ -205,7 +203,10 @@ def _without_doubtful_waits(counts: StepCounts, times: Times, waits: Waits) -> S
 
 
 def _spans_empty_weekend(times: Times, waits: Waits) -> Bools:
-    """Return which waits span a weekend, if the log has no row on any weekend."""
+    """Return which waits between an agent's rows pass over a weekend, in a log that is kept on weekdays only.
+
+    If the log has any row on a weekend, no wait is marked.
+    """
     dates = (times.local_values // SECONDS_PER_DAY).astype("datetime64[D]")
     if not np.is_busday(dates).all():
         return np.zeros(len(waits.rows), bool)

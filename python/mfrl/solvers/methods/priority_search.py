@@ -72,7 +72,10 @@ def run(model: ModelDynamics, context: Context) -> Solution | None:
 
 
 class _OrderSearch:
-    """The search, with the best sequence so far and the work that it has left in estimated seconds."""
+    """A local search for the cheapest order in which to serve the states.
+
+    It keeps the best order so far, and the work that it has left in estimated seconds.
+    """
 
     def __init__(self, model: ModelDynamics, context: Context, planned: PriorityOrder) -> None:
         self._model = model

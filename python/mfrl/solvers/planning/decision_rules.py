@@ -94,7 +94,7 @@ class DecisionRules:
 
     @property
     def is_planned(self) -> Bools:
-        """Whether the plan takes each action at all."""
+        """Whether the plan gives each action a probability that is not negligible."""
         return np.asarray(self.probabilities > _LEAST_PLANNED_PROBABILITY)
 
     @property

@@ -137,7 +137,11 @@ def _on_fresh_paths(context: Context, winner: Candidate) -> Candidate:
 
 
 def _warn_of_faults(context: Context, name: str, latest: Candidate, *, is_stopped: bool) -> None:
-    """Warn if the winner has not settled, breaks a limit, or was only lucky. `latest` is its latest simulation."""
+    """Warn of reasons to doubt the policy that `solve` has chosen.
+
+    Its simulation may not have settled, it may break a limit, or it may have won only by luck. `latest` is its latest
+    simulation.
+    """
     winner = context.comparison.candidates[name]
     if winner.totals is None or latest.totals is None or latest.actor is None:
         return  # Its cost is exact, and it was never simulated.
