@@ -34,17 +34,17 @@ def dense(rng):
     return rng.dirichlet(np.full(size, rng.choice([0.3, 1, 3])), (size, actions)), rng.random((size, actions))
 
 
-def scattered(rng):
-    size, actions = rng.integers(10, 30), rng.integers(2, 5)
+def scattered(rng, size=None):
+    size, actions = size or rng.integers(10, 30), rng.integers(2, 5)
     moves = np.zeros((size, actions, size))
     for row in moves.reshape(-1, size):
         row[rng.choice(size, 3, replace=False)] = rng.dirichlet(np.ones(3))
     return moves, rng.random((size, 1)) + 0.2 * rng.random(actions)
 
 
-def ward(rng):
+def ward(rng, size=None):
     """Treatments of small effect, on states in no order. The last two states absorb."""
-    size, actions = rng.integers(10, 30), rng.integers(3, 7)
+    size, actions = size or rng.integers(10, 30), rng.integers(3, 7)
     severity = rng.random(size)
     logits = -20 * (severity[:, None, None] - severity) ** 2 + 0.5 * rng.standard_normal(
         (size, actions, size)
@@ -89,7 +89,9 @@ def policy_iteration(model, seed=None):
     moves, kernel = moves_of(model), np.eye(model.n_actions)[np.zeros(model.n_states, int)]
     for _ in range(30):
         q = model.cost + model.discount * moves @ values(moves, model.cost, model.discount, kernel)
-        kernel = np.eye(model.n_actions)[q.argmin(axis=1)]
+        kernel, before = np.eye(model.n_actions)[q.argmin(axis=1)], kernel
+        if (kernel == before).all():
+            break
     return SimpleNamespace(policy=kernel)
 
 
@@ -159,7 +161,45 @@ def fixed_rule(moves, cost, discount, rng):
     return np.eye(actions)[rule]
 
 
-KEEPINGS = ("regular", "fixed rule", "uneven", "exits")
+def large(rng):
+    """Hundreds of states on a line, with jumps that differ a little between states, and more between actions."""
+    size, actions = rng.integers(100, 250), rng.integers(3, 7)
+    moves, states = np.zeros((size, actions, size)), np.arange(size)
+    usual = rng.dirichlet(np.full(7, 3), actions)
+    for action in range(actions):
+        chances = rng.dirichlet(rng.choice([3, 30]) * 7 * usual[action], size)
+        for jump in range(7):
+            np.add.at(
+                moves, (states, action, np.clip(states + 3 * (jump - 3), 0, size - 1)), chances[:, jump]
+            )
+    return moves, states[:, None] / size + 0.02 * rng.random(actions)
+
+
+def large_scattered(rng):
+    """Hundreds of states in no order, so that no row says anything about another."""
+    return scattered(rng, rng.integers(100, 250))
+
+
+def large_ward(rng):
+    return ward(rng, rng.integers(100, 250))
+
+
+LARGE_KINDS = (large, large_scattered, large_ward)
+KEEPINGS = ("regular", "fixed rule", "uneven", "exits", "seasons")
+LARGE_AND_THIN = "large and thin"
+
+
+def seasonal_log(moves, habit, start, n_agents, horizon, rng):
+    """A log in which each step's moves are off by a shock that all agents share, with `moves` as their mean."""
+    states, parts = rng.choice(len(start), n_agents, p=start), []
+    halfway = (moves.cumsum(axis=2) - moves / 2) < 0.5
+    tilt = moves * (halfway - (moves * halfway).sum(axis=2, keepdims=True))
+    for time in range(horizon):
+        actions = (rng.random((n_agents, 1)) > habit[states].cumsum(axis=1)[:, :-1]).sum(axis=1)
+        parts.append([np.arange(n_agents), np.full(n_agents, time), states, actions])
+        chances = (moves + rng.uniform(-0.8, 0.8) * tilt)[states, actions]
+        states = (rng.random((n_agents, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    return dict(zip(("agent", "time", "state", "action"), np.concatenate(parts, axis=1), strict=True))
 
 
 def trial(
@@ -169,11 +209,16 @@ def trial(
     keeping="regular",
 ):
     """The verdict that a report would lead with on one log, and the truth."""
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
-    (moves, cost), (agents, steps) = kind(rng), sizes[seed // len(KINDS) % len(sizes)]
+    kinds = KINDS
+    if keeping == LARGE_AND_THIN:  # About 3, 6 and 15 rows for each state and action.
+        kinds, sizes = LARGE_KINDS, ((400, 5), (400, 10), (1000, 10))
+    rng, kind = np.random.default_rng(seed), kinds[seed % len(kinds)]
+    (moves, cost), (agents, steps) = kind(rng), sizes[seed // len(kinds) % len(sizes)]
     (size, actions), discount = cost.shape, rng.choice(discounts)
     start = (
-        np.r_[np.ones(size - 2), 0, 0] if kind is ward else 1.0 * (np.arange(size) < rng.choice([1, size]))
+        np.r_[np.ones(size - 2), 0, 0]
+        if kind in (ward, large_ward)
+        else 1.0 * (np.arange(size) < rng.choice([1, size]))
     )
     start /= start.sum()
     if keeping == "exits":
@@ -190,6 +235,8 @@ def trial(
     if keeping == "uneven":  # About as many rows, over three times as many steps.
         rows = visits(moves, habit, start, agents, 3 * steps, rng, longest_waits=rng.integers(2, 9, size))
         log = mfrl.read_log(rows, step=1, idle=0)
+    elif keeping == "seasons":
+        log = seasonal_log(moves, habit, start, agents, steps, rng)
     else:
         log = mfrl.simulate_agents(model, habit, start, n_agents=agents, horizon=steps, seed=seed)
     if keeping == "exits":

@@ -6,7 +6,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from mfrl import linalg, models
-from mfrl.evaluation.assign import assign
+from mfrl.decisions.assign import assign
+from mfrl.decisions.explain import explain
 from mfrl.evaluation.estimate import Estimate
 from mfrl.evaluation.evaluate import evaluate
 from mfrl.evaluation.paths import Paths
@@ -76,6 +77,7 @@ __all__ = [
     "equilibrium",
     "euler_step",
     "evaluate",
+    "explain",
     "exploitability",
     "fit",
     "learn",

@@ -112,8 +112,8 @@ def run(
     with _exiting_without_traceback("Add --resume to go on."), one_blas_thread():
         from mfrl.experiments.config.overrides import parse_set_options
         from mfrl.experiments.experiment import Experiment, find_config
-        from mfrl.experiments.folder import REPORT, default_folder
-        from mfrl.experiments.runner import run_experiment
+        from mfrl.experiments.folder import default_folder
+        from mfrl.experiments.full_run import run_with_report
 
         if resume and overwrite:
             raise InputError("--resume and --overwrite contradict each other; pass one")
@@ -130,13 +130,15 @@ def run(
             f"{experiment.problem}, on the {build['isa']} extension with {build['threads']} thread(s)",
             flush=True,
         )
-        summary = run_experiment(experiment, folder, resume=resume, overwrite=overwrite, progress=progress)
-        _print_run_results(summary, folder / REPORT)
+        summary = run_with_report(experiment, folder, resume=resume, overwrite=overwrite, progress=progress)
+        _print_run_results(summary, folder)
     raise typer.Exit(_EXIT_FAILED_RUN if summary["diverged"] else _EXIT_SUCCESS)
 
 
-def _print_run_results(summary: dict[str, Any], report_path: Path) -> None:
+def _print_run_results(summary: dict[str, Any], folder: Path) -> None:
     """Print the tables, remarks and warnings for a run's summary, which is the contents of its summary.json."""
+    from mfrl.experiments.decision.wording import DecisionText
+    from mfrl.experiments.folder import REPORT, read_what_if
     from mfrl.experiments.logs.wording import assumption_remarks, data_listing, data_remarks
     from mfrl.experiments.report.wording import (
         cost_listing,
@@ -146,6 +148,7 @@ def _print_run_results(summary: dict[str, Any], report_path: Path) -> None:
         remarks_of,
         warnings_of,
     )
+    from mfrl.experiments.what_if.wording import WhatIfText
 
     paragraphs = [
         learning_listing(summary),
@@ -156,8 +159,14 @@ def _print_run_results(summary: dict[str, Any], report_path: Path) -> None:
         outcome_listing(summary),
         game_listing(summary),
         "\n".join(remarks_of(summary)),
-        f"Report: {report_path}",
     ]
+    if "decision" in summary:  # A run that an earlier release has finished has none.
+        what_if = WhatIfText(summary, read_what_if(folder))
+        paragraphs += [
+            what_if.argument_table(),
+            "\n".join([*DecisionText(summary).opening(), *what_if.prices()]),
+        ]
+    paragraphs.append(f"Report: {folder / REPORT}")
     for paragraph in paragraphs:
         if paragraph:  # One that does not apply to this run is None or empty.
             print(f"\n{paragraph}", flush=True)
@@ -268,6 +277,13 @@ def assign(
     ] = None,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Breaks ties between agents.")] = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the file in --out.")] = False,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Adds each agent's benefit and rank. It runs the model's file.")
+    ] = False,
+    priority: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Within a state, the highest numbers in it are served first."),
+    ] = None,
 ) -> None:
     """Give each agent in a CSV file an action for the present step, according to a saved policy."""
     with _exiting_without_traceback():
@@ -283,6 +299,8 @@ def assign(
             overwrite=overwrite,
             spent=spent or [],
             absent=absent or [],
+            explain=explain,
+            priority=priority,
         )
         message, warning_messages = assign_file(run, agents, out, options)
         print(message, file=sys.stderr)  # With `--out -`, standard output has the CSV file.

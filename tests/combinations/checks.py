@@ -334,6 +334,24 @@ def assign(trial):
     taken = np.zeros(case.allowed.shape)
     np.add.at(taken, (states, actions), 1)
     assert np.abs(taken - expected).max() < 2, "the actions do not follow the policy"
+    # A priority changes who gets an action, and not how many do.
+    ranked = mfrl.assign(
+        trial.model, trial.solution.policy, states, seed=0, priority=np.arange(n_agents), **situation
+    )
+    assert sorted(zip(states, ranked, strict=True)) == sorted(zip(states, actions, strict=True))
+
+
+@check
+def explain(trial):
+    """It has the policy's own kernel, and a finite benefit for each allowed action, which is 0 for the first."""
+    case, policy, law = trial.case, trial.solution.policy, trial.model.starts[0]
+    situation = {"t": 1, "regime": 1 if "regime" in trial.mix["noise"] else None}
+    if trial.mix["budget"] == "stock":
+        situation["spent"] = [0.1]
+    found = mfrl.explain(trial.model, policy, law, **situation)
+    assert policy.is_random or np.allclose(found.kernel, policy(law, **situation))
+    assert (np.isfinite(found.benefit) == case.allowed).all()
+    assert not found.benefit[np.arange(len(law)), case.allowed.argmax(axis=1)].any()
 
 
 @check

@@ -13,7 +13,7 @@ import mfrl
 from commands import mfrl_command
 from mfrl import plots
 from mfrl.experiments.experiment import Experiment
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.report.figures.limits import draw_budgets
 from mfrl.experiments.sweep.runs import SweepRun
 from mfrl.support.notes import collecting_warnings
@@ -130,7 +130,10 @@ def test_under_an_average_the_price_is_the_long_runs(tmp_path):
     experiment = Experiment(written(tmp_path, config + "evaluate.horizon = 5\n" + RULE))
     with collecting_warnings(UserWarning):  # The rule is cut back.
         figure, _ = draw_budgets(
-            FinishedRun(experiment, {"always": [experiment.solvers[0].rule]}, {}), experiment.problem
+            FinishedRun(
+                experiment, {"always": [experiment.solvers[0].rule]}, {"decision": {"solver": "always"}}
+            ),
+            experiment.problem,
         )
     # Replacing the share x leaves x new and 1 - 2x worn and kept, at the cost x + 4 (1 - 2x).
     np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), [7] * 5, rtol=1e-3)

@@ -32,7 +32,7 @@ def test_what_the_csv_module_writes_is_read_and_extended(tmp_path, seed):
     csv.writer(text, delimiter=separator, quoting=int(seed % 3 == 0)).writerows(written)
     sheet = read(tmp_path, text.getvalue())
     assert [*zip(cells(sheet), cells(sheet, "note"), strict=True)] == [tuple(row[1:]) for row in rows[1:]]
-    extended = sheet.with_column("action", Column(["a;b"], np.zeros(600, int))).decode()
+    extended = sheet.with_columns({"action": Column(["a;b"], np.zeros(600, int))}).decode()
     found = list(csv.reader(io.StringIO(extended, newline=""), delimiter=separator))
     assert found == [[*row, "a;b" if i else "action"] for i, row in enumerate(written)]
 

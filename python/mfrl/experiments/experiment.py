@@ -1,7 +1,8 @@
 """Loads a config, the TOML file that describes an experiment, and checks all of it before any solver runs.
 
 A config names a model ([model]), one or more solvers ([[solver]]), how to evaluate their policies ([evaluate]) and what
-to draw ([report]). It may name a log to which the model is fitted ([log]).
+to draw ([report]). It may name a log to which the model is fitted ([log]), and give ranges for the model's arguments
+([what_if]).
 
 `Experiment` builds the model and prepares the solvers' calls, using the modules in `config/`, so that a mistake is
 reported at once and with its line. `runner.py` then makes the calls.
@@ -36,6 +37,7 @@ from mfrl.experiments.config.schema import Config
 from mfrl.experiments.config.solver_section import Solver, read_solver
 from mfrl.experiments.config.source import ConfigSource, InputError, normalised_name
 from mfrl.experiments.config.validation import validate_config
+from mfrl.experiments.config.what_if_section import check_ranges, present_value
 from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.problems.statement.finite import FiniteModel, with_identity_transition
@@ -68,9 +70,10 @@ class Experiment:
     """A config that has been checked in full, with its model built and its solvers ready to run.
 
     The constructor takes the config's path, and the values that the command line changes. It raises an InputError
-    for any mistake in them.
+    for any mistake in them. With `model_only` it stops once `problem` and `files` are set, and so opens no world.
 
     Attributes:
+        overrides: The values that the command line changes.
         source: The config's text.
         config: Its checked values, with the defaults filled in.
         problem: The model on which the policies are evaluated.
@@ -80,6 +83,7 @@ class Experiment:
             problem does not have this attribute.
         record: The recorded series that replaces the model's common noise in the evaluation, or None.
         solvers: One for each [[solver]] table.
+        varied_arguments: The present value of each of the model's arguments that [what_if] varies, if it is a number.
         has_own_model: Whether the model comes from a file of the user's, and not from `mfrl.models`.
         user_files: The user's Python files that the config names, with the model's first.
         files: The bytes of the user's code and data files, by their paths from the first user file's folder.
@@ -90,9 +94,11 @@ class Experiment:
     problem: Any
     starts: Floats
 
-    def __init__(self, path: Path, overrides: Iterable[Override] = ()) -> None:
+    def __init__(self, path: Path, overrides: Iterable[Override] = (), *, model_only: bool = False) -> None:
+        self.overrides = tuple(overrides)
         self.source = ConfigSource.read(path)
-        self.config = _read_config(self.source, overrides)
+        self.config = _read_config(self.source, self.overrides)
+        self.record: RecordedNoise | None = None
         self.user_files: list[ModelFile] = []
         self.notes: list[str] = []
         self.locator = ErrorLocator(self.source, self.user_files)
@@ -105,6 +111,8 @@ class Experiment:
             self.files[log_name] = (self.user_files[0].path.parent / log_name).read_bytes()
         methods = [section["method"] for section in self.config.solver]
         self.problem = self._stated_problem
+        if model_only:
+            return
         lacks_transitions = hasattr(self.problem, "transition") and self.problem.transition is None
         self.awaits_fit = lacks_transitions and "learn" in methods
         if self.awaits_fit and isinstance(self.problem, FiniteModel):
@@ -166,6 +174,10 @@ class Experiment:
             collecting_warnings(UserWarning) as notes,
         ):
             self._build_model = read_model_builder(self.source, section, model_file)
+            check_ranges(self.source, self.config, self._build_model)
+            self.varied_arguments = {
+                name: present_value(self._build_model, name) for name in self.config.what_if or ()
+            }
             if (log_section := self.config.log) is not None:
                 with self.locator.errors_at(("log",), keys=log_section.model_fields_set - {"file"}):
                     log = read_configured_log(self.source, log_section, model_file)

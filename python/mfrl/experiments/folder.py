@@ -11,6 +11,9 @@ is derived from a solver's label:
     STEM.episodes.npz   the episodes that the method "learn" has collected by acting in the user's environment
     STEM.cautious.npz   the solution that keeps to what the model's log has tried, if that differs much
     summary.json, results.csv, report.html, figures/   the results
+    todays-rule.csv     what the recommended policy does in the first step
+    what_if.json        what other budgets and arguments would do
+    what-if/            the runs for the low and high values of the model's arguments, each in a folder like this one
 
 The *fingerprint* holds the config's values and the hashes of the user's files, and shows whether they have changed.
 This module ensures that earlier work is replaced only when the user asks for it, and that a file which mfrl did not
@@ -41,6 +44,9 @@ CONFIG = "config.toml"
 SUMMARY = "summary.json"
 RESULTS_TABLE = "results.csv"
 REPORT = "report.html"
+RULE_TABLE = "todays-rule.csv"
+WHAT_IF = "what_if.json"
+WHAT_IF_FOLDER = "what-if"
 EPISODES_SUFFIX = "episodes.npz"
 CAUTIOUS_SUFFIX = "cautious"
 
@@ -128,10 +134,10 @@ def _resume_run(folder: Path, experiment: Experiment, saved_run: _SavedRun) -> N
     if not _can_restart_with_episodes(folder, changed):
         require_same(folder, saved_run.fingerprint, experiment)
         return
-    changed_files = [key for key in changed if key.startswith(FILE_KEY_PREFIX)]
-    if changed_files:
+    file_keys = [key for key in changed if key.startswith(FILE_KEY_PREFIX)]
+    if file_keys:
         experiment.notes.append(
-            f"{changed_files[0]} has changed, and the episodes from before that are kept. If agents now move "
+            f"{file_keys[0]} has changed, and the episodes from before that are kept. If agents now move "
             "otherwise, start again with --overwrite"
         )
     _start_run(folder, experiment, old_files=_files_of_run(folder, saved_run.stems), keep_episodes=True)
@@ -171,13 +177,26 @@ def _start_run(
         if keep_episodes and path.name.endswith(EPISODES_SUFFIX):
             continue
         path.unlink(missing_ok=True)
+    _remove_what_if_runs(folder)
     marker = {"config": fingerprint(experiment), "solutions": stems}
     write_file(folder / MARKER, json.dumps(marker, indent=1))
 
 
+def _remove_what_if_runs(folder: Path) -> None:
+    """Delete the further runs that an earlier run in this folder has made, but no file of the user's among them."""
+    for marker in folder.glob(f"{WHAT_IF_FOLDER}/*/{MARKER}"):
+        saved_run = _read_marker(marker.parent)
+        assert saved_run is not None
+        for path in [*_files_of_run(marker.parent, saved_run.stems), marker]:
+            path.unlink(missing_ok=True)
+        with suppress(OSError):  # A folder that is not empty stays.
+            marker.parent.rmdir()
+            marker.parent.parent.rmdir()
+
+
 def _files_of_run(folder: Path, stems: list[str]) -> list[Path]:
     """Return every file, apart from the marker, that a run whose solvers have these stems may write."""
-    names = [SUMMARY, REPORT, RESULTS_TABLE, CONFIG]
+    names = [SUMMARY, REPORT, RESULTS_TABLE, RULE_TABLE, WHAT_IF, CONFIG]
     names += [f"figures/{figure}.png" for figure in (*FIGURES, "data")]
     # The cautious solver's stems are STEM.cautious, STEM.cautious.2 and so on.
     cautious_stems = [re.sub(r"^[^.]*", rf"\g<0>.{CAUTIOUS_SUFFIX}", stem) for stem in stems]
@@ -266,6 +285,18 @@ def is_finished(folder: Path, experiment: Experiment) -> bool:
     return (folder / SUMMARY).exists()
 
 
+def changed_files(folder: Path, experiment: Experiment) -> list[str]:
+    """Return the names of those of the experiment's files that differ from what the folder's run had."""
+    saved_run = _read_marker(folder)
+    if saved_run is None:
+        return []
+    return [
+        key.removeprefix(FILE_KEY_PREFIX)
+        for key, digest in fingerprint(experiment).items()
+        if key.startswith(FILE_KEY_PREFIX) and saved_run.fingerprint.get(key) != digest
+    ]
+
+
 @contextmanager
 def reporting_damage(path: Path) -> Iterator[None]:
     """Return a context for reading a run's file, in which a ValueError becomes advice on how to make the file again."""
@@ -282,7 +313,25 @@ def read_summary(folder: Path) -> dict[str, Any]:
         return dict(json.loads(path.read_bytes()))
 
 
+def read_what_if(folder: Path) -> dict[str, Any]:
+    """Return the contents of a run's what_if.json, or {} if it has none."""
+    path = folder / WHAT_IF
+    with suppress(FileNotFoundError, ValueError):  # The report has the same figures.
+        return dict(json.loads(path.read_bytes()))
+    return {}
+
+
+def write_json(path: Path, contents: Mapping[str, Any]) -> None:
+    write_file(path, json.dumps(contents, indent=1, allow_nan=False))
+
+
 def replaced_labels(summary: Mapping[str, Any]) -> list[str]:
     """Return the labels of the solvers whose policy the run has replaced by one that keeps to what its log tried."""
     policies = (summary.get("data") or {}).get("policies", ())
     return [policy["cautious_of"] for policy in policies if policy.get("cautious_of") is not None]
+
+
+def log_entry_of(summary: Mapping[str, Any], label: str) -> dict[str, Any]:
+    """Return what a run's log says of the solver with this label, such as its cross-validated cost; or else {}."""
+    policies = (summary.get("data") or {}).get("policies", ())
+    return next((policy for policy in policies if policy["solver"] == label), {})

@@ -1,11 +1,11 @@
 """Runs a checked experiment, and writes its results into a folder. This is the core of `mfrl run`.
 
-A run has three stages:
+A run has two stages here, and `full_run.py` adds the report:
 
 1. Solve. Each call of each solver saves its solution as STEM.npz, where STEM is derived from the solver's label.
 2. Evaluate. Each solution's policy is run on the model, and its costs are saved in summary.json and results.csv. If
-   the model was fitted to a log, the solvers are cross-validated first, which may add cautious ones.
-3. Report. Tables and figures are saved in report.html.
+   the model was fitted to a log, the solvers are cross-validated first, which may add cautious ones. The best policy's
+   first step is saved in todays-rule.csv.
 
 Files are written whole or not at all, and work is skipped if its file exists. That is how `--resume` continues an
 interrupted run. Inside `locator.errors_at(key)`, a user's mistake is reported at its line of the config or their code.
@@ -21,7 +21,9 @@ import numpy as np
 
 from mfrl.experiments.checkpoint_file import CheckpointFile
 from mfrl.experiments.config.solver_section import PLANNERS, Solver
+from mfrl.experiments.decision.summary import summarise_decision
 from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.folder import (
     EPISODES_SUFFIX,
     REPORT,
@@ -32,6 +34,7 @@ from mfrl.experiments.folder import (
     read_summary,
     replaced_labels,
     reporting_damage,
+    write_json,
 )
 from mfrl.experiments.logs.verdicts import cautious_solver, judge_by_the_log
 from mfrl.experiments.verdict.columns import NESTED, named_columns
@@ -41,7 +44,7 @@ from mfrl.saving import load, save
 from mfrl.solvers.loop import Arrays, checkpointing
 from mfrl.support.errors import DivergenceError
 from mfrl.support.files import write_csv, write_file
-from mfrl.support.notes import collecting_warnings, silencing_warnings
+from mfrl.support.notes import collecting_warnings
 
 # The contents of summary.json. Its "results" has a row for each solver, initial law and population size.
 Summary = dict[str, Any]
@@ -56,7 +59,7 @@ def run_experiment(
     *,
     resume: bool = False,
     overwrite: bool = False,
-    report: bool = True,
+    report: Callable[[FinishedRun], None] | None = None,
     progress: bool | None = None,
 ) -> Summary:
     """Run the experiment's solvers, evaluate their solutions, and return the summary.
@@ -66,7 +69,7 @@ def run_experiment(
         folder: Where to write. It is created if necessary.
         resume: Whether to continue an earlier run of the same experiment in the folder.
         overwrite: Whether to replace an earlier run in the folder.
-        report: Whether to write report.html. The runs of a sweep do not.
+        report: A function that writes report.html, unless that exists. The runs of a sweep have none.
         progress: Whether to show progress bars. None shows them in a terminal.
     """
     experiment = copy.copy(experiment)  # The run may add solvers to it.
@@ -87,11 +90,10 @@ def run_experiment(
             solutions = _evaluate_and_save(experiment, solutions, folder, progress)
             summary = read_summary(folder)
 
-        if report and not (folder / REPORT).exists():
-            from mfrl.experiments.report.page import write_report  # Matplotlib is slow to import.
-
-            with experiment.locator.errors_at(("report",)), silencing_warnings():
-                write_report(experiment, solutions, summary, folder)
+        if report is not None and not (folder / REPORT).exists():
+            if "decision" not in summary:  # An earlier release has evaluated the run.
+                summary["decision"] = summarise_decision(experiment, solutions, summary, folder)
+            report(FinishedRun(experiment, solutions, summary))
         return summary
 
 
@@ -237,10 +239,12 @@ def _evaluate_and_save(
     summary["files"] = {solver.label: f"{solver.stem}.npz" for solver in solvers if solver.calls}
     summary["open_loop"] = [solver.label for solver in solvers if solver.method in PLANNERS]
     summary["diverged"] = diverged_labels
+    with experiment.locator.errors_at(("evaluate",)):
+        summary["decision"] = summarise_decision(experiment, solutions, summary, folder)
 
     _write_results_table(folder / RESULTS_TABLE, summary["results"])
     # This marks the run as finished, so it comes last.
-    write_file(folder / SUMMARY, json.dumps(summary, indent=1, allow_nan=False))
+    write_json(folder / SUMMARY, summary)
     return solutions
 
 

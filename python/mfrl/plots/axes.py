@@ -79,6 +79,21 @@ def tick_indices(count: int, max_ticks: int) -> range:
     return range(0, count, stride)
 
 
+def shortened(names: Sequence[str], length: int) -> list[str]:
+    """Return the names, with "…" for the middle of those that are longer than `length`. They still differ.
+
+    If two would become equal, all are allowed to be longer.
+    """
+    while True:
+        head = (length - 1) // 2
+        labels = [
+            name if len(name) <= length else f"{name[:head]}…{name[head + 1 - length :]}" for name in names
+        ]
+        if len(set(labels)) == len(set(names)):
+            return labels
+        length += 4
+
+
 def label_states(ax: Axes, names: Sequence[str]) -> None:
     """Label the x axis with the states' names, or with a selection of them if there are many."""
     ticks = tick_indices(len(names), _MAX_STATE_LABELS)

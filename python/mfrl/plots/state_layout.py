@@ -10,6 +10,7 @@ not a Matplotlib `Axes`, which is always called `ax` here.
 Array axes: E episodes, T steps, S states, A actions.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mfrl.evaluation.paths import Paths
-from mfrl.plots.axes import escape_text, tick_indices
+from mfrl.plots.axes import escape_text, shortened, tick_indices
 from mfrl.problems.constraints.state_options import Axes as StateAxes
 from mfrl.solvers.planning.solution import Equilibrium, OpenLoopSolution
 from mfrl.support.checks import Floats, Ints, as_indices
@@ -27,7 +28,9 @@ PathsOrPlan = Paths | OpenLoopSolution | Equilibrium
 
 TINY_MASS = 1e-300  # A mass is raised to this before dividing by it, so that an empty state gives no 0 / 0.
 _EMPTY_FRACTION = 1e-3  # A state is drawn as empty if it holds less than this fraction of a uniform share.
-_MAX_ROW_LABELS = 14
+_MAX_ROW_LABELS = 30
+_MAX_LARGE_LABELS = 14  # More labels than this are in a smaller font.
+_MAX_LABEL_LENGTH = 30
 _N_SNAPSHOTS = 4  # The steps that a map shows by default.
 
 
@@ -118,21 +121,25 @@ class PathsOnAxes:
     def label_heat_map(self, ax: Axes, kept_axes: list[int]) -> None:
         """Label a heat map whose columns are steps, and whose rows come from `marginal_in_rows`.
 
-        Each level of the outermost state axis is a block of rows. The ticks name the blocks, and lines divide them.
+        Each level of the outermost state axis is a block of rows. Lines divide the blocks. A tick names its row by
+        its levels on all the axes. If there are too many rows for a tick each, every block has the same ones.
         """
         outer_axis, *inner_axes = kept_axes
-        outer_name, levels = self.state_axes[outer_axis]
+        _, levels = self.state_axes[outer_axis]
         block_size = int(np.prod([self.axis_sizes[axis] for axis in inner_axes]))
 
-        labelled_levels = np.array(tick_indices(len(levels), _MAX_ROW_LABELS))
-        block_centres = block_size * labelled_levels + (block_size - 1) / 2
-        ax.set_yticks(block_centres, [escape_text(levels[level]) for level in labelled_levels])
+        row_names = list(map(", ".join, itertools.product(*(self.state_axes[axis][1] for axis in kept_axes))))
+        blocks = tick_indices(len(levels), _MAX_ROW_LABELS)
+        within_block = tick_indices(block_size, _MAX_ROW_LABELS // len(blocks))
+        rows = [block * block_size + row for block in blocks for row in within_block]
+        labels = shortened([row_names[row] for row in rows], _MAX_LABEL_LENGTH)
+        font_size = "medium" if len(rows) <= _MAX_LARGE_LABELS else "x-small"
+        ax.set_yticks(rows, list(map(escape_text, labels)), fontsize=font_size)
         if block_size > 1:
             for first_row in range(block_size, block_size * len(levels), block_size):
                 ax.axhline(first_row - 0.5, color="black", linewidth=0.6)
 
-        inner_names = ", then ".join(self.axis_names[axis] for axis in inner_axes)
-        y_label = f"{outer_name}, and within it {inner_names}" if inner_names else outer_name
+        y_label = ", ".join(self.axis_names[axis] for axis in kept_axes)
         ax.set(xlabel="step", ylabel=escape_text(y_label))
 
 

@@ -35,6 +35,7 @@ from mfrl.support.checks import (
     Bools,
     Floats,
     Ints,
+    as_count,
     as_finite,
     as_floats,
     as_indices,
@@ -337,6 +338,20 @@ class Spec:
                 f"regime is needed, as the first one is random: give the present one, from 0 to {self.n_regimes - 1}"
             )
         return self.initial_regime
+
+    def as_step(self, t: object) -> int:
+        """Return a user's `t` as an integer. Raise an error if it is negative, or not before the horizon."""
+        if self.horizon is None:
+            return as_count("t", t, low=0)
+        return as_count("t", t, low=0, high=self.horizon - 1)
+
+    def as_regime(self, regime: object) -> int:
+        """Return the index of a user's present regime. None means the initial one, and is refused if that is random."""
+        if regime is None:
+            return self.only_first_regime()
+        if not self.has_regimes:
+            return as_count("regime (the problem has none)", regime, low=0, high=0)
+        return as_count("regime", regime, low=0, high=self.n_regimes - 1)
 
     def as_spent(self, spent: ArrayLike | None, t: Ints) -> Floats | None:
         """Return a user's `spent=` as an array [B, stocks], or None if the problem has no stock.

@@ -13,6 +13,10 @@ agents did in that state. It is moved by the share of the policies' steps that f
 other half hardly saw. A model from `calibrate` has only the first two values. The interval runs from the least to the
 greatest of them, and a multiple of the standard error is added on both sides.
 
+The *saving* is the logged policy's cost on the same two halves, kept within the budgets, less that estimate. Both costs
+have much the same error, so its standard error is that of their *paired* difference, on the same draws of the whole
+log's model. Its interval allows for the share on hardly seen states and actions in both directions.
+
 If the policies rely on states and actions that the log never shows, steps 2 and 3 are done again without those, for a
 *cautious* verdict. See `untried.py`.
 """
@@ -23,7 +27,7 @@ import math
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,9 +48,11 @@ from mfrl.records.log_warnings import describe_pairs
 from mfrl.records.untried import cautious_model, names_of_pairs, penalised_model, untried_pairs
 from mfrl.solvers.solve import solve
 from mfrl.support.checks import require_function
+from mfrl.support.digits import in_digits
 from mfrl.support.laws import as_law
 from mfrl.support.notes import collecting_warnings, silencing_warnings, warn
 from mfrl.support.seeds import Seed, draw_key, stream
+from mfrl.support.status import GAP_SIGMAS
 
 # The 95% quantile of Student's t for a standard error from `N_MODEL_DRAWS` draws. It gives a two-sided 90% interval.
 _T_QUANTILE = 1.73
@@ -55,13 +61,41 @@ _LARGE_GUESSED_SHARE = 0.3  # Above this, the user is warned. See `_guessed_shar
 _LARGE_DIFFERENCE = 0.02  # The cautious verdict leads if it differs from the other by this share of its cost.
 _RELATIVE_ROUNDING = 1e-9  # Two costs that are this close count as equal.
 
-# The random streams of the call's key. `FitEvaluator` uses the streams 3 and 4.
+# The random streams of the call's key. `FitEvaluator` uses the streams 3 to 5.
 _SPLIT_STREAM = 0
 _REFIT_STREAM = 1
 _SOLVER_STREAM = 2
 
+
 # A policy that was chosen on one half of the agents, with the model of the other half.
 Fold = tuple[Policy, FittedModel]
+
+
+class _Practice(NamedTuple):
+    """The logged policy, kept within the budgets, against which a saving is measured.
+
+    Attributes:
+        fitted, draws: the model of the whole log, and draws from it.
+        on_the_fit: its cost on those.
+        on_the_halves: its mean cost on the models of the two halves.
+    """
+
+    fitted: FittedModel
+    draws: list[FittedModel]
+    on_the_fit: UncertainCost
+    on_the_halves: float
+
+
+@dataclass(frozen=True, repr=False)
+class Interval:
+    """An estimate `mean`, with a 90% interval from `low` to `high`."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __repr__(self) -> str:
+        return f"Interval(mean={self.mean:.6g}, low={self.low:.6g}, high={self.high:.6g})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,6 +109,8 @@ class Validation:
         logged: for comparison, the cost on the fit of the policy that the log itself followed.
         untried: the (state, action) names that the policies rely on, and that the log never shows.
         cautious: the same kind of verdict for policies that take only tried actions, or None if `untried` is empty.
+        saving: what the policies save against the logged policy, if that is made to keep the budgets. It is None only
+            in a pickle from an earlier release.
     """
 
     policies: tuple[Policy, ...]
@@ -84,9 +120,12 @@ class Validation:
     logged: Estimate
     untried: tuple[tuple[str, str], ...] = ()
     cautious: Validation | None = None
+    saving: Interval | None = None
 
     def __repr__(self) -> str:
         fields = f"mean={self.mean:.6g}, low={self.low:.6g}, high={self.high:.6g}, logged={self.logged!r}"
+        if self.saving is not None:
+            fields += f", saving={self.saving!r}"
         if self.untried:
             fields += f", untried={reprlib.repr(self.untried)}"
         if self.cautious is not None:
@@ -120,7 +159,8 @@ def cross_validate(
 
     Returns:
         A result with the two `.policies`, their `.mean` cost, its 90% interval from `.low` to `.high`, and the
-        `Estimate` `.logged` for the policy that the log followed. `.untried` has the names (state, action) of the
+        `Estimate` `.logged` for the policy that the log followed. `.saving` has the `.mean`, `.low` and `.high` of
+        what they save against that policy, kept within the budgets. `.untried` has the names (state, action) of the
         pairs that the policies rely on and that the log never shows. If there are any, `.cautious` is a result of the
         same kind for policies that avoid them, and otherwise it is None.
 
@@ -136,6 +176,8 @@ def cross_validate(
         (4, 11)
         >>> result.low < result.mean < result.high < result.logged.mean
         True
+        >>> result.saving.low > 0
+        True
     """
     if not isinstance(fitted, FittedModel):
         raise TypeError(f"fitted must come from fit or calibrate, and is a {type(fitted).__name__}")
@@ -145,12 +187,15 @@ def cross_validate(
     evaluator = FitEvaluator(starts, horizon, key)
     halves = log_of(fitted).halves(stream(key, _SPLIT_STREAM))
 
-    logged, logged_within_budgets = _costs_of_logged_policy(fitted, evaluator)
     undetermined = [repr(name) for name, stderr in fitted.parameter_stderr.items() if math.isinf(stderr)]
     if undetermined:
         warn(f"the interval leaves out what the log cannot determine: {', '.join(undetermined)}")
 
     models = [refitted(fitted, half, stream(key, _REFIT_STREAM, index)) for index, half in enumerate(halves)]
+    logged, practice = _costs_of_logged_policy(fitted, models, evaluator)
+    # The first policy is judged by the second half. The whole log has used the draws of the set 0.
+    test_models = models[::-1]
+    test_draws = [evaluator.draws_of(model, draw_set) for draw_set, model in enumerate(test_models, start=1)]
     solver_seeds = stream(key, _SOLVER_STREAM).integers(2**31, size=2).tolist()
     is_untried = untried_pairs(fitted)
 
@@ -159,17 +204,15 @@ def cross_validate(
             _policy_of(solver(model, seed=solver_seed))
             for model, solver_seed in zip(training_models, solver_seeds, strict=True)
         )
-        folds = [(policies[0], models[1]), (policies[1], models[0])]
+        folds = list(zip(policies, test_models, strict=True))
         # A policy is evaluated far more quickly under the very limits that it was made for.
         under_own_limits = replace(
             evaluator, spec=None if training_models is models else spec_of(training_models[0])
         )
-        mean, low, high = _cost_with_interval(folds, under_own_limits, logged_within_budgets.cost)
+        cost, saving = _cost_and_saving(folds, test_draws, practice, under_own_limits)
         relied_on = [evaluator.relied_on(test_model, policy, is_untried) for policy, test_model in folds]
         untried = names_of_pairs(relied_on[0] | relied_on[1], spec_of(fitted))
-        return Validation(
-            policies, mean, low, high, Estimate(logged.cost, logged.stderr, N_MODEL_DRAWS), untried
-        )
+        return Validation(policies, cost.mean, cost.low, cost.high, logged, untried, saving=saving)
 
     verdict = verdict_on(models)
     if not verdict.untried:
@@ -195,8 +238,8 @@ def _warn_of_untried_pairs(
     if leads_with_caution(verdict, fitted):
         warn(
             f"the chosen policies rely on {describe_pairs(verdict.untried)}, which the log never shows. So their cost "
-            f"of {verdict.mean:.4g} rests on a guess, and needs a trial. Cautious policies, which avoid that where "
-            f"they can, cost {cautious.mean:.4g}"
+            f"of {in_digits(verdict.mean, 4)} rests on a guess, and needs a trial. Cautious policies, which avoid that "
+            f"where they can, cost {in_digits(cautious.mean, 4)}"
         )
         for note in notes:
             warn(f"for the cautious policies, {note}")
@@ -221,48 +264,71 @@ def leads_with_caution(verdict: Validation, fitted: FittedModel) -> bool:
     return abs(verdict.mean - verdict.cautious.mean) > _LARGE_DIFFERENCE * abs(verdict.cautious.mean)
 
 
-def _cost_with_interval(
-    folds: list[Fold], evaluator: FitEvaluator, logged_cost: float
-) -> tuple[float, float, float]:
-    """Return the policies' mean cost on their test models, and the two ends of its interval."""
-    # Each `draw_set` number gives independent random models. The logged policy has used number 0.
+def _cost_and_saving(
+    folds: list[Fold], test_draws: list[list[FittedModel]], practice: _Practice, evaluator: FitEvaluator
+) -> tuple[Interval, Interval]:
+    """Return the policies' mean cost on their test models, and what they save there against the logged policy."""
     costs = [
-        evaluator.cost_with_uncertainty(test_model, policy, draw_set)
-        for draw_set, (policy, test_model) in enumerate(folds, start=1)
+        evaluator.cost_with_uncertainty(test_model, policy, draws)
+        for (policy, test_model), draws in zip(folds, test_draws, strict=True)
     ]
     _warn_of_exceeded_caps(folds, evaluator)
+    # Only `calibrate` gives a model `parameters`. Its formula also covers states and actions that were hardly seen.
+    is_calibrated = bool(practice.fitted.parameters)
+    guessed_share = 0.0 if is_calibrated else _guessed_share(folds, evaluator)
 
+    mean = float(np.mean([cost.cost for cost in costs]))
+    saving = practice.on_the_halves - mean
+    guessed_saving = guessed_share * saving
+    shift_of_draws = float(np.mean([cost.model_errors for cost in costs]))
     # The standard errors are averaged, and not reduced by √2. Each half chose what the other tests, and both borrow
     # from similar states in the same way, so their errors need not cancel.
-    mean, mean_over_draws, stderr = np.mean(costs, axis=0).tolist()
-    centres = [mean, mean_over_draws]
-    # Only `calibrate` gives a model `parameters`. Its formula also covers states and actions that were hardly seen.
-    is_calibrated = bool(folds[0][1].parameters)
-    if not is_calibrated:
-        # As far as the policies' costs rest on guesses, they may be no better than the logged policy.
-        centres.append(mean + _guessed_share(folds, evaluator) * (logged_cost - mean))
-    return mean, min(centres) - _T_QUANTILE * stderr, max(centres) + _T_QUANTILE * stderr
+    stderr = float(np.mean([cost.stderr for cost in costs]))
+    # As far as the policies' costs rest on guesses, they may be no better than the logged policy.
+    cost_interval = _interval(mean, [shift_of_draws, guessed_saving], stderr)
+
+    with silencing_warnings():
+        differences = [
+            practice.on_the_fit.minus(
+                evaluator.cost_with_uncertainty(practice.fitted, policy, practice.draws)
+            )
+            for policy, _ in folds
+        ]
+    paired_stderr = math.sqrt(np.mean([difference.stderr**2 for difference in differences]))
+    shift_of_draws = float(np.mean([difference.model_errors for difference in differences]))
+    # A guess makes the actions look alike, so the saving that rests on guesses may as well be twice as large.
+    return cost_interval, _interval(saving, [shift_of_draws, guessed_saving, -guessed_saving], paired_stderr)
+
+
+def _interval(mean: float, shifts: list[float], stderr: float) -> Interval:
+    """Return an interval that covers the mean moved by any of the `shifts`, and allows for its standard error."""
+    margin = _T_QUANTILE * stderr
+    return Interval(mean, mean + min(0, *shifts) - margin, mean + max(0, *shifts) + margin)
 
 
 def _costs_of_logged_policy(
-    fitted: FittedModel, evaluator: FitEvaluator
-) -> tuple[UncertainCost, UncertainCost]:
-    """Return the logged policy's cost as it was, and when it is cut back to the budgets. Warn if they differ."""
+    fitted: FittedModel, halves: list[FittedModel], evaluator: FitEvaluator
+) -> tuple[Estimate, _Practice]:
+    """Return the logged policy's cost as it was, and its costs within the budgets. Warn if they differ."""
+    policy = fitted.logged_policy
+    draws = evaluator.draws_of(fitted, draw_set=0)
     ignoring_budgets = replace(evaluator, spec=spec_of(without_budgets(fitted)))
-    as_logged = ignoring_budgets.cost_with_uncertainty(fitted, fitted.logged_policy, draw_set=0)
-    if spec_of(fitted).budgets is None:
-        return as_logged, as_logged
-
+    as_logged = ignoring_budgets.cost_with_uncertainty(fitted, policy, draws)
     with silencing_warnings():
-        within_budgets = evaluator.cost_with_uncertainty(fitted, fitted.logged_policy, draw_set=0)
-    if abs(within_budgets.cost - as_logged.cost) > as_logged.stderr + _RELATIVE_ROUNDING * abs(
-        as_logged.cost
-    ):
+        has_budgets = spec_of(fitted).budgets is not None
+        within_budgets = evaluator.cost_with_uncertainty(fitted, policy, draws) if has_budgets else as_logged
+        on_the_halves = float(np.mean([evaluator.cost(half, policy) for half in halves]))
+
+    # Under common noise, one of the two costs may be exact and the other sampled.
+    sampling_error = GAP_SIGMAS * within_budgets.minus(as_logged).noise_errors.std(ddof=1)
+    tolerance = as_logged.stderr + sampling_error + _RELATIVE_ROUNDING * abs(as_logged.cost)
+    if abs(within_budgets.cost - as_logged.cost) > tolerance:
         warn(
-            f"the logged policy does not keep the model's budgets. Its cost of {as_logged.cost:.4g} is as it was "
-            f"logged; made to keep them, it costs {within_budgets.cost:.4g}"
+            f"the logged policy does not keep the model's budgets. Its cost of {in_digits(as_logged.cost, 4)} is as it "
+            f"was logged; made to keep them, it costs {in_digits(within_budgets.cost, 4)}"
         )
-    return as_logged, within_budgets
+    estimate = Estimate(as_logged.cost, as_logged.stderr, N_MODEL_DRAWS)
+    return estimate, _Practice(fitted, draws, within_budgets, on_the_halves)
 
 
 def _warn_of_exceeded_caps(folds: list[Fold], evaluator: FitEvaluator) -> None:

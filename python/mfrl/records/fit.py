@@ -29,6 +29,7 @@ from mfrl.records.estimation.expectation_maximisation import WaitEstimator
 from mfrl.records.estimation.long_waits import size_obstacle
 from mfrl.records.estimation.network_training import FittedNetwork, fit_network
 from mfrl.records.estimation.overdispersion import measure_overdispersion
+from mfrl.records.estimation.resampling import resampling_weights
 from mfrl.records.estimation.similar_rows import require_few_jumps
 from mfrl.records.estimation.state_axes import axis_levels
 from mfrl.records.fit_warnings import warn_of_untried_actions, warn_of_untried_exits, warn_of_variation
@@ -207,15 +208,31 @@ class PooledInference(Inference):
         return self._build_model(self.posterior.mean(), self.fitted_network)
 
     def draw(self, rng: np.random.Generator) -> FittedModel:
+        if self.fitted_network is not None:
+            # The network explains the variation over time, and has its own dispersion for what is left.
+            probabilities = self.posterior.draw(rng, dispersion=1)
+            _, constant = self._as_successor_lists(self._entries(probabilities))
+            return self._build_model(probabilities, self.fitted_network.draw(constant, rng))
+
         dispersion = self.overdispersion.dispersion
+        weights = resampling_weights(self.data, self.overdispersion, rng)
         if self._wait_estimator is not None:
-            return self._build_model(self._wait_estimator.draw(self.posterior, rng, dispersion), None)
-        if self.fitted_network is None:
-            return self._build_model(self.posterior.draw(rng, dispersion), None)
-        # The network explains the variation over time, and has its own dispersion for what is left.
-        probabilities = self.posterior.draw(rng, dispersion=1)
-        _, constant = self._as_successor_lists(self._entries(probabilities))
-        return self._build_model(probabilities, self.fitted_network.draw(constant, rng))
+            probabilities = self._wait_estimator.draw(self.posterior, rng, dispersion, weights)
+        else:
+            resampled = None if weights is None else self._weighted_counts(weights)
+            probabilities = self.posterior.draw(rng, dispersion, resampled)
+        return self._build_model(probabilities, None)
+
+    def _weighted_counts(self, weights: Floats) -> Floats:
+        """Return the count of each of the posterior's entries, if the data's table of counts has these weights."""
+        observed = self.data.transition_counts
+        n_states, n_actions = self.data.shape
+        regimes = _distinct_regimes(self._model)[1][self.data.regimes[observed.moments]]
+        rows = (regimes * n_states + observed.states) * n_actions + observed.actions
+        # The posterior's entries are sorted by row and then by target, and include all that were observed.
+        entry_keys = self.posterior.rows * n_states + self.posterior.targets
+        entries = entry_keys.searchsorted(rows * n_states + observed.targets)
+        return np.bincount(entries, weights * observed.counts, len(entry_keys)).astype(float)
 
     def refit(self, log: IndexedLog, rng: np.random.Generator) -> PooledInference:
         """Fit a part of the log, with the absorbing sets that the whole log showed."""

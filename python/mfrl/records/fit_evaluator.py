@@ -8,7 +8,7 @@ to the models alone.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +24,15 @@ from mfrl.problems.statement.base import with_changes
 from mfrl.records.fitted import FittedModel, spec_of, with_spec
 from mfrl.support.checks import Bools, Floats
 from mfrl.support.notes import silencing_warnings
-from mfrl.support.seeds import stream
+from mfrl.support.seeds import draw_key, stream
 
 N_MODEL_DRAWS = 20
 
 # The number of episodes under common noise, where only a difference or a rough share is needed.
 _FEW_EPISODES = 100
+# So many small, independent samples of the common noise show how far two policies' sampling errors go together.
+_N_NOISE_SAMPLES = 10
+_EPISODES_IN_A_SAMPLE = 10
 
 # The pairs that a policy relies on are looked for in so many steps, and under common noise in so many episodes.
 _MOST_INSPECTED_STEPS = 1000
@@ -41,20 +44,33 @@ _LEAST_SHARE_OF_STATE = 1e-3
 # The random streams of the key. `cross_validate` uses the streams 0 to 2 of the same key.
 _DRAW_STREAM = 3
 _NOISE_STREAM = 4
+_SAMPLE_STREAM = 5
 
 
 class UncertainCost(NamedTuple):
-    """A policy's cost on a fitted model.
+    """A policy's cost on a fitted model, with samples of its two errors.
 
     Attributes:
         cost: on the fitted model itself.
-        mean_over_draws: on the drawn models.
-        stderr: the standard error, from the spread over the drawn models and from sampling the common noise.
+        model_errors: how much more it costs on each drawn model.
+        noise_errors: values that scatter as the error from sampling the common noise does. They are 0 without any.
     """
 
     cost: float
-    mean_over_draws: float
-    stderr: float
+    model_errors: Floats
+    noise_errors: Floats
+
+    @property
+    def stderr(self) -> float:
+        return math.hypot(self.model_errors.std(ddof=1), self.noise_errors.std(ddof=1))
+
+    def minus(self, other: "UncertainCost") -> "UncertainCost":
+        """Return the paired difference from another policy's cost on the same draws. Errors that they share cancel."""
+        return UncertainCost(
+            self.cost - other.cost,
+            self.model_errors - other.model_errors,
+            self.noise_errors - other.noise_errors,
+        )
 
 
 @dataclass(frozen=True)
@@ -73,25 +89,47 @@ class FitEvaluator:
     key: int
     spec: Spec | None = None
 
-    def cost_with_uncertainty(self, model: FittedModel, policy: PolicyLike, draw_set: int) -> UncertainCost:
-        """Evaluate the policy on the model and on draws from it. Each `draw_set` gives independent draws."""
+    def draws_of(self, model: FittedModel, draw_set: int) -> list[FittedModel]:
+        """Return other models that the model's data could have come from. Each `draw_set` gives independent ones."""
+        with silencing_warnings():
+            return [
+                model.draw(stream(self.key, _DRAW_STREAM, draw_set, index)) for index in range(N_MODEL_DRAWS)
+            ]
+
+    def cost(self, model: FittedModel, policy: PolicyLike, episodes: int | None = None) -> float:
+        """Return the policy's mean cost from the starts."""
+        return self._cost_and_stderr(model, policy, episodes)[0]
+
+    def cost_with_uncertainty(
+        self, model: FittedModel, policy: PolicyLike, draws: list[FittedModel]
+    ) -> UncertainCost:
+        """Evaluate the policy on the model and on its `draws`."""
         cost, noise_stderr = self._cost_and_stderr(model, policy, episodes=None)
+        episodes = None
+        baseline = cost
+        noise_errors = np.zeros(_N_NOISE_SAMPLES)
         with silencing_warnings():
             # The sampling error is 0 unless the cost was estimated from random episodes.
             if noise_stderr:
                 # The draws get fewer episodes, and are compared with the model's cost on those same episodes.
                 episodes = _FEW_EPISODES
-                baseline, _ = self._cost_and_stderr(model, policy, episodes)
-            else:
-                episodes = None
-                baseline = cost
-            differences = np.empty(N_MODEL_DRAWS)
-            for index in range(N_MODEL_DRAWS):
-                drawn_model = model.draw(stream(self.key, _DRAW_STREAM, draw_set, index))
-                drawn_cost, _ = self._cost_and_stderr(drawn_model, policy, episodes)
-                differences[index] = drawn_cost - baseline
-        stderr = math.hypot(differences.std(ddof=1), noise_stderr)
-        return UncertainCost(cost, cost + float(differences.mean()), stderr)
+                baseline = self.cost(model, policy, episodes)
+                noise_errors = noise_stderr * self._standardised_noise_errors(model, policy)
+            drawn_costs = np.array([self.cost(drawn, policy, episodes) for drawn in draws])
+        return UncertainCost(cost, drawn_costs - baseline, noise_errors)
+
+    def _standardised_noise_errors(self, model: FittedModel, policy: PolicyLike) -> Floats:
+        """Return the policy's costs on small samples of the noise, scaled to the mean 0 and the standard deviation 1.
+
+        Every policy meets the same samples.
+        """
+        costs = np.empty(_N_NOISE_SAMPLES)
+        for index in range(_N_NOISE_SAMPLES):
+            on_this_sample = replace(self, key=draw_key(stream(self.key, _SAMPLE_STREAM, index)))
+            costs[index] = on_this_sample.cost(model, policy, _EPISODES_IN_A_SAMPLE)
+        if np.ptp(costs) == 0:  # Only rare values of the noise matter, and no sample has met one.
+            costs[0] += 1 + abs(costs[0])
+        return np.asarray((costs - costs.mean()) / costs.std(ddof=1))
 
     def flow_mean(self, model: FittedModel, policy: PolicyLike, values: Floats) -> float:
         """Return the mean of `values` [states, actions] over the agents and steps under the policy.
@@ -101,7 +139,7 @@ class FitEvaluator:
 
         def total_of(stage_cost: Floats | float) -> float:
             with_that_cost = with_changes(model, cost=stage_cost, terminal_cost=None)
-            return self._cost_and_stderr(with_that_cost, policy, _rough_episodes(model))[0]
+            return self.cost(with_that_cost, policy, _rough_episodes(model))
 
         with silencing_warnings():
             weighted_sum = total_of(values)

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.records.reading.transition_data import TransitionData
 from mfrl.support.checks import Bools, Floats, Ints, read_only
 from mfrl.support.seeds import Seed, as_generator
+
+Model = TypeVar("Model", bound=FiniteModel)
 
 
 class Inference(ABC):
@@ -208,9 +210,9 @@ def evidence_counts(fitted: FittedModel) -> Floats:
     return inference_of(fitted).evidence_counts()
 
 
-def with_spec(fitted: FittedModel, spec: Spec) -> FittedModel:
-    """Return a copy that has other limits. Its draws and refits have the original ones."""
-    copy = with_changes(fitted)
+def with_spec(model: Model, spec: Spec) -> Model:
+    """Return a copy that has other limits. A fit's draws and refits have the original ones."""
+    copy = with_changes(model)
     copy._spec = spec  # noqa: SLF001
     copy._checked = None  # noqa: SLF001  # Its cached dynamics still have the old limits.
     return copy

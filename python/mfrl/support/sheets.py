@@ -1,4 +1,4 @@
-"""Reads a CSV file as spreadsheets and people save it, and can give it back with one more column.
+"""Reads a CSV file as spreadsheets and people save it, and can give it back with further columns.
 
 Lists of agents, logs and records of noise all come in through `Sheet`. It detects the encoding, the separator and the
 header (see `csv_header.py`), and skips blank rows. What is ambiguous is refused with its line number. The file's text
@@ -33,6 +33,7 @@ __all__ = ["Column", "Layout", "Sheet"]
 # Lines are parsed in batches so small that they never trigger the garbage collector, whose work grows with the file.
 _LINES_PER_BATCH = 256
 _MANY_VALUES = 100_000
+_SIGNIFICANT_DIGITS = 6  # Of a number in an added column.
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # The first bytes of .xlsx and of .xls files.
 _LINE_ENDINGS = "\r\n\x1a"  # The last is DOS's end-of-file mark.
 _QUOTE_ADVICE = 'Remove it, or put the cell in quotes and write its own as ""'
@@ -125,10 +126,6 @@ class Sheet:
         self._warn_of_rows_above_header()
         self._read_rows(titles, continuous)
 
-    def column(self, title: str) -> Column:
-        """Return one of the `columns`, by any spelling of its title."""
-        return next(column for other, column in self.columns.items() if folded(other) == folded(title))
-
     def _error(self, line_index: int, fault: str) -> ValueError:
         return ValueError(f"{self.path}, line {line_index + 1}: {fault}")
 
@@ -172,7 +169,7 @@ class Sheet:
                 )
 
     def _read_rows(self, titles: list[str], continuous: str | None) -> None:
-        """Set `columns` and `lines`. For `with_column`, also note each row's last line and its number of cells."""
+        """Set `columns` and `lines`. For `with_columns`, also note each row's last line and its number of cells."""
         header = self._header
         header_cells = split_line("".join(self._text_lines[header.start : header.end]), header.separator)
         builders = {
@@ -283,10 +280,11 @@ class Sheet:
         plausible_rows = [cells for cells in rows if len(cells) > 1 and self._header.looks_like_row(cells)]
         return len(plausible_rows) > 1
 
-    def with_column(self, title: str, added: Column) -> bytes:
-        """Return the file's content, in its own encoding, with the column `added` to the right of all others.
+    def with_columns(self, added: dict[str, Column]) -> bytes:
+        """Return the file's content, in its own encoding, with the `added` columns to the right of all others.
 
-        If the file has that `title` already, the new column is called "title 2", or "title 3", and so on.
+        If the file has one of their titles already, the new column is called "title 2", or "title 3", and so on. Values
+        that are not text are written as numbers, with a decimal comma if the file seems to use that.
         """
         header = self._header
         lines = self._text_lines.copy()
@@ -299,18 +297,24 @@ class Sheet:
             separators = header.separator * (n_old_columns - n_cells + 1)
             lines[line_index] = body + separators + cell + line[len(body) :]
 
-        cell_of_code = [_as_csv_cell(value) for value in added.values]
-        for line_index, n_cells, code in zip(
-            self._last_line_indices.tolist(), self._cell_counts.tolist(), added.codes, strict=True
+        rows = lines[header.end : header.end + _LINES_PER_BATCH]
+        has_decimal_comma = header.separator == ";" and any(re.search(r"\d,\d", row) for row in rows)
+        columns = []
+        for column in added.values():
+            cell_of_code = [_as_csv_cell(value, has_decimal_comma) for value in column.values]
+            columns.append([cell_of_code[code] for code in column.codes.tolist()])
+        for line_index, n_cells, *cells in zip(
+            self._last_line_indices.tolist(), self._cell_counts.tolist(), *columns, strict=True
         ):
-            append_cell(line_index, n_cells, cell_of_code[code])
+            append_cell(line_index, n_cells, header.separator.join(cells))
         if header.end > 0:  # A bare list has no header.
-            append_cell(header.end - 1, len(header.titles), _unused_title(title, header.titles))
+            titles = [_unused_title(title, header.titles) for title in added]
+            append_cell(header.end - 1, len(header.titles), header.separator.join(titles))
         try:
             return "".join(lines).encode(self.encoding, "surrogateescape")
         except UnicodeError:
             raise ValueError(
-                f"{self.path} is in {self.encoding}, which lacks the letters of an {title}'s name; save it as UTF-8"
+                f"{self.path} is in {self.encoding}, which lacks the letters of an action's name; save it as UTF-8"
             ) from None
 
 
@@ -323,9 +327,14 @@ def _unused_title(title: str, taken: list[str]) -> str:
     return candidate
 
 
-def _as_csv_cell(name: str) -> str:
-    """Return a name as the text of a cell, in quotes if it holds a quote, any separator or a line break."""
-    cell = str(as_cell(name))
+def _as_csv_cell(value: str | float, has_decimal_comma: bool) -> str:
+    """Return the text of a cell. A name is in quotes if it holds a quote, any separator or a line break."""
+    if isinstance(value, int):
+        return str(value)
+    if isinstance(value, float):
+        number = np.format_float_positional(value, _SIGNIFICANT_DIGITS, fractional=False, trim="-")
+        return number.replace(".", ",") if has_decimal_comma else number
+    cell = str(as_cell(value))
     if re.search(r'[",;|\t\r\n]', cell):
         return '"' + cell.replace('"', '""') + '"'
     return cell

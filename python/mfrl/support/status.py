@@ -2,6 +2,8 @@
 
 from typing import Literal, get_args
 
+from mfrl.support.digits import in_digits
+
 Status = Literal["optimal", "bounded", "unproven", "stopped"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 
@@ -30,7 +32,7 @@ def describe(
         subject += ", the best so far when solve was stopped,"
     if cost is None:
         return f"{subject} has no measured cost, and nothing is proven about how far from the best it is."
-    amount = f"{_in_digits(cost)} ± {_in_digits(stderr, 2)}" if stderr else _in_digits(cost)
+    amount = f"{in_digits(cost)} ± {in_digits(stderr, 2)}" if stderr else in_digits(cost)
     distance = _distance_from_the_best(status, cost, stderr, lower)
     return f"{subject} costs {amount} per agent{population}, {distance}."
 
@@ -40,16 +42,10 @@ def _distance_from_the_best(status: Status, cost: float, stderr: float, lower: f
         return "and nothing is proven about how far from the best that is"
     largest_gap = max(cost - lower, 0) + GAP_SIGMAS * stderr
     if largest_gap <= _ROUNDING * abs(cost):
-        return "which is optimal" if status == "optimal" else f"and the lower bound is {_in_digits(lower)}"
-    size = _in_digits(largest_gap, 2)
+        return "which is optimal" if status == "optimal" else f"and the lower bound is {in_digits(lower)}"
+    size = in_digits(largest_gap, 2)
     # A share of a cost near 0 would say nothing.
     if largest_gap < abs(cost):
-        size += f" ({_in_digits(100 * largest_gap / abs(cost), 2)}%)"
+        size += f" ({in_digits(100 * largest_gap / abs(cost), 2)}%)"
     verdict = "which is optimal to within" if status == "optimal" else "which exceeds the best by at most"
-    return f"{verdict} {size}, as the lower bound is {_in_digits(lower)}"
-
-
-def _in_digits(number: float, digits: int = 6) -> str:
-    """Return the number with that many significant digits. A large one has commas, and no exponent."""
-    text = f"{number:.{digits}g}"
-    return f"{float(text):,.0f}" if 1000 <= abs(number) < 1e15 or "e+0" in text else text
+    return f"{verdict} {size}, as the lower bound is {in_digits(lower)}"

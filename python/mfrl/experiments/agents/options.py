@@ -105,22 +105,21 @@ def overspending_warnings(spent: dict[str, Decimal], spec: Spec) -> list[str]:
 
 
 def next_spent_options(
-    spent: dict[str, Decimal], spec: Spec, states: Ints, actions: Ints, population_size: int
+    spent: dict[str, Decimal], spec: Spec, action_counts: Ints, population_size: int
 ) -> str:
     """Return the `--spent` options to pass at the next step, once the listed agents have taken these actions.
 
-    `states` and `actions` have an index for each listed agent, and `population_size` counts the absent agents too. The
-    arithmetic is decimal and rounds up, so that a user who copies the totals from step to step never overspends.
+    `action_counts` [S, A] counts those agents by state and action, and `population_size` counts the absent agents too.
+    The arithmetic is decimal and rounds up, so that a user who copies the totals from step to step never overspends.
     """
     assert spec.budgets is not None
     totals = {}
+    is_taken = action_counts > 0
     for (name, spent_before), index in zip(spent.items(), spec.budgets.stocks, strict=True):
-        usage_by_state_and_action = np.broadcast_to(spec.budgets.given[index].usage, spec.kernel_shape)
-        usage_by_agent = usage_by_state_and_action[states, actions]
-        distinct_usages, agent_counts = np.unique(usage_by_agent, return_counts=True)
+        usages = np.broadcast_to(spec.budgets.given[index].usage, spec.kernel_shape)[is_taken]
         with localcontext(Context(_SUM_DIGITS, ROUND_CEILING)):
             used = Decimal(0)
-            for usage, count in zip(distinct_usages.tolist(), agent_counts.tolist(), strict=True):
+            for usage, count in zip(usages.tolist(), action_counts[is_taken].tolist(), strict=True):
                 used += Decimal(str(usage)) * count  # Through str, 0.1 is exactly one tenth.
             total = spent_before + used / max(population_size, 1)
             rounded_total = Context(_PRINTED_DIGITS, ROUND_CEILING).normalize(total)

@@ -15,10 +15,9 @@ A *cap* is a limit on the population's law, such as on the share of agents in ho
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mfrl.experiments.config.source import InputError, normalised_name
-from mfrl.experiments.folder import SUMMARY, read_summary, replaced_labels
+from mfrl.experiments.folder import SUMMARY, read_summary
+from mfrl.experiments.verdict.best_policy import best_label, rows_of_nearest_population
 from mfrl.saving import load
 from mfrl.solvers.solution import Solution
 from mfrl.support.checks import suggest
@@ -55,9 +54,7 @@ def _choose_file(folder: Path, solver_label: str | None, n_agents: int) -> Path:
         )
     if not files:
         raise InputError(f"{folder} has no saved policy; a rule of your own goes to mfrl.assign in Python")
-    # A policy that has a cautious counterpart is only on offer for a trial.
-    labels = [label for label in files if label not in replaced_labels(summary)]
-    return files[_best_label(labels, summary, n_agents)]
+    return files[best_label(files, summary, n_agents)]
 
 
 def _solution_files(folder: Path, summary: dict[str, Any]) -> dict[str, Path]:
@@ -66,43 +63,6 @@ def _solution_files(folder: Path, summary: dict[str, Any]) -> dict[str, Path]:
         return {label: folder / Path(name).name for label, name in summary["files"].items()}
     # The summary lists none, so look in the folder. Skip NAME.2.npz and NAME.episodes.npz, a solver's further files.
     return {path.stem: path for path in sorted(folder.glob("*.npz")) if "." not in path.stem}
-
-
-def _best_label(labels: list[str], summary: dict[str, Any], n_agents: int) -> str:
-    """Return the label of the best solver.
-
-    Keeping all caps matters most. Next, feedback is preferred to a plan. The lowest total cost decides among the rest.
-    """
-    rows = _rows_of_nearest_population(summary, n_agents)
-
-    def rank(label: str) -> tuple[bool, bool, float]:
-        solver_rows = [row for row in rows if row["solver"] == label]
-        exceeds_a_cap = any(row.get("exceeded") for row in solver_rows)
-        is_open_loop = label in summary.get("open_loop", ())
-        # JSON has no infinity, so the summary holds None for a cost that is not finite.
-        total_cost = sum(np.inf if row["cost"] is None else row["cost"] for row in solver_rows)
-        return exceeds_a_cap, is_open_loop, total_cost
-
-    return min(labels, key=rank)
-
-
-def _rows_of_nearest_population(summary: dict[str, Any], n_agents: int) -> list[dict[str, Any]]:
-    """Return the results for the evaluated population whose size is nearest to `n_agents`.
-
-    Sizes are compared by their ratio, and the smaller wins a tie. The mean field counts as infinitely large, so it is
-    used only if no finite population was evaluated.
-    """
-
-    def size_of(row: dict[str, Any]) -> float:
-        return np.inf if row["n_agents"] is None else float(row["n_agents"])
-
-    def distance(size: float) -> float:
-        return float(abs(np.log(size / max(n_agents, 1))))
-
-    rows = summary["results"]
-    ascending_sizes = sorted({size_of(row) for row in rows})
-    nearest_size = min(ascending_sizes, key=distance)
-    return [row for row in rows if size_of(row) == nearest_size]
 
 
 def exceeded_cap_warnings(run: Path, solution_path: Path, n_agents: int) -> list[str]:
@@ -114,7 +74,7 @@ def exceeded_cap_warnings(run: Path, solution_path: Path, n_agents: int) -> list
     if not labels:
         return []
     exceeded_caps = []
-    for row in _rows_of_nearest_population(summary, n_agents):
+    for row in rows_of_nearest_population(summary, n_agents):
         if row["solver"] in labels:
             exceeded_caps += row.get("exceeded", ())
     return [
@@ -123,14 +83,20 @@ def exceeded_cap_warnings(run: Path, solution_path: Path, n_agents: int) -> list
     ]
 
 
-def log_data_of(run: Path) -> dict[str, Any]:
-    """Return the object "data" of the run's summary, or {} if it has none. A solution's file may lie in its run."""
+def folder_of(run: Path) -> Path | None:
+    """Return the folder of a finished run, given that or one of its solutions' files. Otherwise return None."""
     folder = run.parent if run.is_file() else run
     if not (folder / SUMMARY).is_file():
+        return None
+    return folder if run.is_dir() or run.name in read_summary(folder).get("files", {}).values() else None
+
+
+def log_data_of(folder: Path | None) -> dict[str, Any]:
+    """Return the object "data" of a run's summary together with its "files", or {} if there is no run."""
+    if folder is None:
         return {}
     summary = read_summary(folder)
-    is_of_this_run = run.is_dir() or run.name in summary.get("files", {}).values()
-    return dict(summary.get("data", {}), files=summary.get("files", {})) if is_of_this_run else {}
+    return dict(summary.get("data", {}), files=summary.get("files", {}))
 
 
 def assumption_warnings(log_data: dict[str, Any], solution_path: Path, given_actions: list[str]) -> list[str]:

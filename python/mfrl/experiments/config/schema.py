@@ -12,7 +12,7 @@ import inspect
 import re
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
 
 from mfrl.support.checks import MOST_AGENTS
 
@@ -27,6 +27,7 @@ FIGURES = (
     "schedule",
     "map",
     "budgets",
+    "budget_curve",
     "tolls",
     "decisions",
     "learning",
@@ -66,6 +67,9 @@ def _as_list_of_laws(value: object) -> object:
 _WholeNumber = Annotated[int, BeforeValidator(int_if_whole)]
 _Count = Annotated[_WholeNumber, Field(ge=1, le=MOST_AGENTS)]
 _ListOfText = Annotated[list[str], BeforeValidator(_as_list)]
+_Word = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
+# A noun's singular, and its plural if that is irregular.
+_Noun = Annotated[list[_Word], BeforeValidator(_as_list), Field(min_length=1, max_length=2)]
 
 
 class _Section(BaseModel):
@@ -147,11 +151,16 @@ class ReportSection(_Section):
         title: The report's title. By default it is the config file's name.
         figures: Names from `FIGURES`. By default they are chosen to suit the model's size.
         target: A law to draw, for comparison, in the figure "panels".
+        currency: The unit of the cost, such as "$" or "euros".
+        agent, step: What to call an agent and a step, such as "bridge" and "year".
     """
 
     title: str | None = None
     figures: _ListOfText | None = None
     target: Any = None
+    currency: _Word | None = None
+    agent: _Noun | None = None
+    step: _Noun | None = None
 
 
 class Config(_Section):
@@ -161,6 +170,7 @@ class Config(_Section):
         seed: The seed of the evaluation, and of each solver that has none of its own.
         repeats: For linear-quadratic problems, the number of seeds with which each sampled policy gradient is run.
         solver: The [[solver]] tables. Each has a `method`, perhaps a `label`, and that method's arguments.
+        what_if: A low and a high value for some of the model's arguments; see `what_if_section.py`.
         model, log, evaluate, report: The tables of those names.
     """
 
@@ -171,3 +181,4 @@ class Config(_Section):
     solver: Annotated[list[dict[str, Any]], Field(min_length=1)]
     evaluate: EvaluateSection = EvaluateSection()
     report: ReportSection = ReportSection()
+    what_if: dict[str, Any] | None = None

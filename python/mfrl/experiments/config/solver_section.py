@@ -12,6 +12,7 @@ Most tables become one call, with these exceptions:
 - A *planner* (`pontryagin` or `equilibrium`) computes a plan from one initial law `mu0`. Unless the table gives that
   law, the planner is called once for each of the initial laws in `evaluate.starts`.
 - A policy gradient that is estimated from samples is called `repeats` times, each with another seed.
+- `solve` is for the smallest of `evaluate.n_agents`, unless the table gives its own number.
 - The method `rule` has no call, since it only names a policy that the user has written.
 """
 
@@ -27,6 +28,7 @@ from mfrl.experiments.config.methods import METHODS, Rule, arguments_of
 from mfrl.experiments.config.schema import Config, convert_argument
 from mfrl.problems.statement.base import FiniteProblem, with_changes
 from mfrl.problems.statement.finite import FiniteModel
+from mfrl.problems.statement.population import Population
 from mfrl.solvers.dry_run import dry_run
 from mfrl.solvers.lq.policy_gradient import SAMPLED_GRADIENTS
 from mfrl.support.checks import as_count
@@ -97,6 +99,9 @@ def read_solver(
     training_problem = problem
     plans_each_start = False
 
+    if method == "solve" and _leaves_the_agents_open(problem, arguments) and config.evaluate.n_agents:
+        # The mean field's best policy may serve few agents badly, so solve for the fewest that will be reported.
+        arguments["n_agents"] = min(config.evaluate.n_agents)
     if method in ("solve", "backprop") and isinstance(problem, FiniteModel):
         training_problem = _covering_starts(problem, config.evaluate.starts or ())
     elif method in PLANNERS:
@@ -127,6 +132,15 @@ def read_solver(
         plans_each_start=plans_each_start,
         ignores_noise=method == "pontryagin" and training_problem is not problem,
         rule=rule_or_world if method == "rule" else None,
+    )
+
+
+def _leaves_the_agents_open(problem: object, arguments: dict[str, Any]) -> bool:
+    """Return whether neither a finite problem nor a solver's arguments say how many agents a policy is for."""
+    return (
+        isinstance(problem, FiniteProblem)
+        and not isinstance(problem, Population)
+        and "n_agents" not in arguments
     )
 
 
@@ -210,8 +224,8 @@ def _choose_file_stem(label: str, earlier_solvers: Sequence[Solver]) -> str:
     """Return a form of the label that is safe as a file name, and clashes with no other file of the run."""
     safe_label = re.sub(r"[^a-z0-9_]+", "-", label.lower())
     stem = safe_label[:_MAX_STEM_LENGTH].strip("-") or "solver"
-    # A solver's history is saved as STEM.csv, and the run has a results.csv of its own.
-    taken = ["results", *(solver.stem for solver in earlier_solvers)]
+    # A solver's history is saved as STEM.csv, and the run has these two CSV files of its own.
+    taken = ["results", "todays-rule", *(solver.stem for solver in earlier_solvers)]
     return _first_free_name(stem, "-", taken)
 
 

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 
 from mfrl.experiments.logs.data_summary import RARE_PAIR_THRESHOLD, estimated_pairs
 from mfrl.experiments.report.figures.layout import panel_grid
-from mfrl.plots.axes import escape_text, tick_indices
+from mfrl.plots.axes import escape_text, shortened, tick_indices
 from mfrl.records.fitted import FittedModel
 
 _BAND_STARTS = (0, 1, RARE_PAIR_THRESHOLD, 20, 100, 1000)  # The smallest count in each band.
 _BAND_COLOURS = ("#f3d9b1", "#e08a2e", "#c6dbef", "#7fb2d9", "#3579b8", "#12396b")
-_MAX_TICKS = 15
+_MAX_TICKS = 30
 _MAX_NAME_LENGTH = 20
 # If the states' labels may be longer than this in all, they are turned by 90 degrees.
 _MAX_HORIZONTAL_CHARACTERS = 90
@@ -31,7 +31,7 @@ def draw_pair_counts(fitted: FittedModel) -> tuple[Figure, str]:
     bands = np.searchsorted(_BAND_STARTS, fitted.counts, "right") - 1.0
     bands = np.where(estimated_pairs(fitted), bands, np.nan)  # NaN is drawn white.
 
-    figure, grid = panel_grid(1, 1, width=9, height=min(1.5 + 0.25 * fitted.n_actions, 5))
+    figure, grid = panel_grid(1, 1, width=9, height=min(1.5 + 0.25 * fitted.n_actions, 6))
     ax = grid[0, 0]
     one_colour_per_band = BoundaryNorm(np.arange(n_bands + 1) - 0.5, n_bands)
     image = ax.imshow(
@@ -63,5 +63,6 @@ def draw_pair_counts(fitted: FittedModel) -> tuple[Figure, str]:
 
 def _label_side(side: Axis, title: str, names: tuple[str, ...]) -> None:
     ticks = tick_indices(len(names), _MAX_TICKS)
-    side.set_ticks(ticks, [escape_text(names[tick][:_MAX_NAME_LENGTH]) for tick in ticks])
+    labels = shortened([names[tick] for tick in ticks], _MAX_NAME_LENGTH)
+    side.set_ticks(ticks, list(map(escape_text, labels)))
     side.set_label_text(title)

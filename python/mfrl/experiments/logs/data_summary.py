@@ -10,10 +10,12 @@ it. The *logged policy* takes each action as often as the log does. A *pair* is 
 - the columns from which the state was read, for `mfrl assign`.
 """
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from mfrl.decisions.log_columns import describe_columns
 from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.logs.verdicts import LogVerdict, evaluator_for, fit_with_rows
@@ -66,9 +68,7 @@ def summarise_data(
         "log_cost_per_step": log_cost,
         "fit_cost_per_step": fit_cost,
         "policies": policies,
-        "state_columns": {key: column._asdict() for key, column in (log.list_columns or {}).items()},
-        "is_wide": log.is_wide,
-        "exit_state": log.exit_state,
+        **describe_columns(log),
     }
 
 
@@ -94,13 +94,14 @@ def _summarise_policy(
     """Return one solver's entry of "policies".
 
     "mean" is the cross-validated cost, with its 90% interval from "low" to "high". "logged" is the logged policy's
-    cost on the same terms. These are None if there is no cross-validation. "rare_share" is the share of the policy's
-    steps that are spent in rare pairs, where the fitted transitions are least certain.
+    cost on the same terms, and "saving" has the "mean", "low" and "high" of what the policy saves against it within the
+    budgets. These are None if there is no cross-validation. "rare_share" is the share of the policy's steps that are
+    spent in rare pairs, where the fitted transitions are least certain.
     """
     is_rare_pair = evidence_counts(fitted) < RARE_PAIR_THRESHOLD
     entry: dict[str, Any] = {
         "solver": solver.label,
-        **dict.fromkeys(("mean", "low", "high", "logged", "logged_stderr")),
+        **dict.fromkeys(("mean", "low", "high", "logged", "logged_stderr", "saving")),
         "rare_share": evaluator_for(experiment, solver).flow_mean(fitted, policy, is_rare_pair.astype(float)),
         "untried": verdict.untried,
         "cautious_of": solver.cautious_of,
@@ -111,4 +112,6 @@ def _summarise_policy(
         entry["high"] = validation.high
         entry["logged"] = validation.logged.mean
         entry["logged_stderr"] = validation.logged.stderr
+        assert validation.saving is not None
+        entry["saving"] = asdict(validation.saving)
     return entry

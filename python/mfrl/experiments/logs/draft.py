@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from mfrl.experiments.config.source import InputError
-from mfrl.experiments.logs.column_roles import complete_roles
 from mfrl.experiments.logs.flags import LogFlags, with_flag_names
 from mfrl.problems.spec import Spec
 from mfrl.records.log import sort_log
 from mfrl.records.reading.bins import describe_bins
+from mfrl.records.reading.column_roles import complete_roles
 from mfrl.records.reading.description import describe_reading
 from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.records.reading.indexing import SortedLog, index_log

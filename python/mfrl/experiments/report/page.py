@@ -7,20 +7,20 @@ them and holds the fixed explanations.
 
 import base64
 import re
-from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 from matplotlib.figure import Figure
 
-from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.decision.trust import trust_points
+from mfrl.experiments.decision.wording import DecisionText
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.folder import REPORT, config_text
 from mfrl.experiments.logs.counts_figure import draw_pair_counts
 from mfrl.experiments.logs.wording import assumption_remarks, data_listing, data_remarks
 from mfrl.experiments.report.figures import draw_figures
-from mfrl.experiments.report.figures.finished_run import FinishedRun
 from mfrl.experiments.report.style import report_style, write_png
 from mfrl.experiments.report.wording import (
     candidate_listing,
@@ -32,7 +32,7 @@ from mfrl.experiments.report.wording import (
     remarks_of,
     warnings_of,
 )
-from mfrl.experiments.verdict.solutions import Solutions
+from mfrl.experiments.what_if.wording import WhatIfText
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.records.fitted import FittedModel
@@ -48,32 +48,29 @@ class _EmbeddedFigure(NamedTuple):
     png_base64: str
 
 
-def write_report(
-    experiment: Experiment, solutions: Solutions, summary: Mapping[str, Any], folder: Path
-) -> None:
-    """Write `report.html` and `figures/` into the run's folder. `summary` is the contents of `summary.json`."""
+def write_report(run: FinishedRun, folder: Path) -> None:
+    """Write `report.html` and `figures/` into the run's folder."""
+    experiment, summary = run.experiment, run.summary
     problem = experiment.problem
     figure_folder = folder / "figures"
     figure_folder.mkdir(exist_ok=True)
     figures = {}
     data_figure = None
     with report_style():
-        for name, figure, caption in draw_figures(FinishedRun(experiment, solutions, summary)):
+        for name, figure, caption in draw_figures(run):
             figures[name] = _save_and_embed(figure, caption, figure_folder / f"{name}.png")
         if isinstance(problem, FittedModel):
             figure, caption = draw_pair_counts(problem)
             data_figure = _save_and_embed(figure, caption, figure_folder / "data.png")
-    learning_figure = figures.pop("learning", None)  # It goes beside its table, at the top of the page.
+    # These two go beside their own text, further up the page.
+    learning_figure = figures.pop("learning", None)
+    budget_curve = figures.pop("budget_curve", None)
 
     has_continuous_actions = False
     start_descriptions = []
     if isinstance(problem, FiniteProblem):  # Any other problem is linear-quadratic.
         has_continuous_actions = dynamics_of(problem).spec.box is not None
         start_descriptions = [describe_law(start, problem.states) for start in experiment.starts]
-    steps = experiment.horizon
-    # All steps are evaluated: up to the problem's horizon if it has one, or else without end.
-    if steps is None:
-        steps = getattr(problem, "horizon", None)
 
     page = _load_template().render(
         summary=summary,
@@ -82,7 +79,11 @@ def write_report(
         is_finite=isinstance(problem, FiniteProblem),
         has_continuous_actions=has_continuous_actions,
         start_descriptions=start_descriptions,
-        steps=steps,
+        steps=summary["decision"]["objective"]["steps"],
+        decision=DecisionText(summary),
+        trust_points=trust_points(summary),
+        what_if=WhatIfText(summary, run.what_if),
+        budget_curve=budget_curve,
         learning_table=learning_listing(summary),
         data_table=data_listing(summary),
         cost_table=cost_listing(summary),

@@ -13,16 +13,20 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib import font_manager
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter, ScalarFormatter
 
+from mfrl.support.digits import in_digits
 from mfrl.support.files import write_file
 
 _REPORT_SETTINGS = {"axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
 _FONT_KEYS = ("font.family", "font.sans-serif", "font.serif", "font.monospace")
 _DOTS_PER_INCH = 110
+_LARGE_TICK = 1e4
 
 
 def report_style() -> AbstractContextManager[None]:
@@ -40,6 +44,7 @@ def write_png(figure: Figure, path: Path) -> bytes:
     """Save the figure at `path`, and return the file's contents."""
     figure.set_dpi(_DOTS_PER_INCH)
     canvas: Any = FigureCanvasAgg(figure)
+    _write_out_large_ticks(figure)
     _add_fallback_fonts(figure)
     # Matplotlib would warn of each missing character. `_fallback_families` has warned once for the whole text.
     warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
@@ -48,6 +53,15 @@ def write_png(figure: Figure, path: Path) -> bytes:
     png = buffer.getvalue()
     write_file(path, png)
     return png
+
+
+def _write_out_large_ticks(figure: Figure) -> None:
+    """Label the linear axes that have large numbers as "1,500,000", where Matplotlib would put "1e6" in a corner."""
+    for ax in figure.axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            is_large = np.abs(axis.get_view_interval()).max() >= _LARGE_TICK
+            if is_large and type(axis.get_major_formatter()) is ScalarFormatter:
+                axis.set_major_formatter(FuncFormatter(lambda value, _: in_digits(value, 9)))
 
 
 def _add_fallback_fonts(figure: Figure) -> None:

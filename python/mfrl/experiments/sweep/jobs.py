@@ -147,7 +147,7 @@ def _child_main(config_path: Path, folder: Path) -> None:
     """Run the experiment, without a report. This is the child process's program."""
     threading.Thread(target=_exit_when_stdin_closes, daemon=True).start()
     try:
-        run_experiment(Experiment(config_path), folder, resume=True, report=False, progress=False)
+        run_experiment(Experiment(config_path), folder, resume=True, progress=False)
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(_INPUT_ERROR_STATUS)

@@ -75,7 +75,7 @@ class StartEvaluator:
                 control = self._best_constant_control(dynamics)
             # A constant control is expected to be cut back to the budgets.
             with collecting_warnings(BudgetWarning):
-                constant_cost = self._true_cost(control, n_agents)
+                constant_cost = self.true_cost(control, n_agents)
             tick(1)
 
             benchmark_cost = self._benchmark_cost() if n_agents is None else None
@@ -94,7 +94,7 @@ class StartEvaluator:
     ) -> Row:
         solution = solution_for(solver, self._solutions, self._start_index)
         with collecting_warnings(Warning) as messages:
-            true_cost = self._true_cost(solution.policy, n_agents)
+            true_cost = self.true_cost(solution.policy, n_agents)
         for message in messages:
             warn(f"{solver.label}: {message}")
 
@@ -135,7 +135,7 @@ class StartEvaluator:
         continuous_actions = dynamics.spec.box
         return control if continuous_actions is None else continuous_actions.for_users(control)
 
-    def _true_cost(
+    def true_cost(
         self,
         policy: Any,
         n_agents: int | None = None,
@@ -179,7 +179,7 @@ class StartEvaluator:
             return float(plan.cost)
         # The plan has another length. Evaluate it on the model that it was made for, which may lack the common noise.
         planned_model = planner.calls[0].args[0]
-        return self._true_cost(plan.policy, other_problem=planned_model).mean
+        return self.true_cost(plan.policy, other_problem=planned_model).mean
 
     def _with_own_estimate(self, row: Row, solution: Any, true_cost: Estimate) -> Row:
         """Return the row with the solver's estimate of its cost, and with whether that disagrees with the truth."""
@@ -193,7 +193,7 @@ class StartEvaluator:
         if discount != problem.discount or omits_steps:
             solvers_problem = with_changes(problem, discount=discount)
             steps = _steps_that_count(discount) if problem.horizon is None else problem.horizon
-            true_cost = self._true_cost(solution.policy, other_problem=solvers_problem, horizon=steps)
+            true_cost = self.true_cost(solution.policy, other_problem=solvers_problem, horizon=steps)
 
         n_states = len(self._start)
         corner_laws = np.eye(min(n_states, _MAX_CORNERS), n_states)

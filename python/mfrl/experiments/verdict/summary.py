@@ -48,6 +48,9 @@ def summarise_experiment(
         sections = {}
     return {
         "title": experiment.config.report.title,
+        "units": experiment.config.report.model_dump(
+            include={"currency", "agent", "step"}, exclude_none=True
+        ),
         "names": _display_names(experiment),
         "results": [asdict(row) for row in rows],
         **sections,
@@ -85,6 +88,7 @@ def _judge_finite_problem(
     sections["per_step"] = dynamics.objective.is_average
     sections["has_exact_budget"] = any(budget.exact for budget in problem.budgets)
     sections["games"] = _compare_equilibria_with_plans(experiment, solutions, rows)
+    sections["rules"] = [solver.label for solver in experiment.solvers if solver.method == "rule"]
     sections["selfish"] = [solver.label for solver in experiment.solvers if solver.method == "equilibrium"]
     return rows, sections
 

@@ -71,12 +71,17 @@ class DirichletPosterior:
         """Return each entry's posterior mean probability."""
         return self._normalised(self.counts + self.prior)
 
-    def draw(self, rng: np.random.Generator, dispersion: float) -> Floats:
+    def draw(self, rng: np.random.Generator, dispersion: float, resampled: Floats | None = None) -> Floats:
         """Return each entry's probability in one random matrix from the posterior.
 
         `dispersion` is the number of observed transitions that carry the information of one independent transition.
+        If `resampled` counts take the place of the posterior's own, they have that extra variation in them already.
         """
-        parameters = (self.counts + self._draw_prior(rng, dispersion)) / dispersion
+        prior = self._draw_prior(rng, dispersion)
+        if resampled is None:
+            parameters = (self.counts + prior) / dispersion
+        else:
+            parameters = resampled + prior + _NEGLIGIBLE_PROBABILITY
         # A Dirichlet draw is a row of Gamma draws, normalised. Gamma(a) underflows for a small a, so its logarithm is
         # drawn instead, as log Gamma(a + 1) - Exponential / a.
         log_gammas = np.log(rng.gamma(parameters + 1)) - rng.exponential(size=len(parameters)) / parameters

@@ -148,16 +148,37 @@ class WaitEstimator:
         counts = result.counts[first.rows, first.targets] - first.prior
         return replace(first, counts=np.maximum(counts, 0))
 
-    def draw(self, posterior: DirichletPosterior, rng: np.random.Generator, dispersion: float) -> Floats:
-        """Return the probabilities of the posterior's entries in one random matrix, by the weighted bootstrap."""
+    def draw(
+        self,
+        posterior: DirichletPosterior,
+        rng: np.random.Generator,
+        dispersion: float,
+        entry_weights: Floats | None,
+    ) -> Floats:
+        """Return the probabilities of the posterior's entries in one random matrix, by the weighted bootstrap.
+
+        `entry_weights` are those of `resampling_weights`. Without them, the `dispersion` widens the draw instead.
+        """
+        observed = self._log.transition_counts
+        likelihood = self._likelihood
         # An entry may have neither single steps nor a prior, and a Dirichlet draw needs one of them.
         single_steps = self._single_steps[posterior.rows, posterior.targets] + _LEAST_PROBABILITY
         of_single_steps = replace(posterior, counts=single_steps)
+        if entry_weights is None:
+            resampled = None
+            worth = (single_steps + posterior.prior) / dispersion
+            waits = likelihood.counts / dispersion
+        else:
+            matrix = count_as_single_steps(self._log, entry_weights * (observed.n_steps == 1))
+            resampled = matrix[posterior.rows, posterior.targets]
+            worth = resampled + posterior.prior
+            waits = np.bincount(
+                likelihood.wait_of_entry, (entry_weights * observed.counts)[likelihood.entries]
+            )
         # A row of Gamma draws is a Dirichlet draw times an independent Gamma draw of its total.
-        totals = np.bincount(posterior.rows, of_single_steps.counts + posterior.prior)
-        drawn_totals = rng.gamma(totals / dispersion) + _FAINT_PRIOR
-        known = of_single_steps.draw(rng, dispersion) * drawn_totals[posterior.rows]
-        weights = rng.gamma(self._likelihood.counts / dispersion)
+        drawn_totals = rng.gamma(np.bincount(posterior.rows, worth)) + _FAINT_PRIOR
+        known = of_single_steps.draw(rng, dispersion, resampled) * drawn_totals[posterior.rows]
+        weights = rng.gamma(waits)
 
         mean = self._as_matrix(posterior, posterior.mean())
         result, _ = self._maximise(mean, weights, self._as_matrix(posterior, known), _CONVERGED_GAIN)

@@ -12,5 +12,6 @@ use and a fitted model keeps, and beside it what only the warnings need:
 - `cells.py` and `bins.py` turn cells into a model's states and actions.
 - `implied_rows.py` adds what the log leaves unsaid, and `forbidden.py` refuses what the model rules out.
 
-`description.py` and `omissions.py` say what was used and what was left out.
+`description.py` and `omissions.py` say what was used and what was left out. `column_roles.py` guesses the columns of
+the agent and the time, for the commands.
 """

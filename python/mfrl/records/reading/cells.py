@@ -97,7 +97,7 @@ def look_up(
     error_at = error_at_value(filled, origin.select(~is_empty))
     if inner_edges is None:
         index_of_code = np.full(len(filled.values), NOT_A_NUMBER)
-        names = _names_or_indices(names, list(map(str, filled.values)))
+        names = names_or_indices(names, list(map(str, filled.values)))
     elif len(inner_edges) >= len(names.names):
         raise ValueError(
             f"bins has {len(inner_edges) + 2} edges, which make {len(inner_edges) + 1} bins, and the model has only "
@@ -144,7 +144,7 @@ def _require_name(
 
 def look_up_option(option: str, text: str, names: Sequence[str], noun: str) -> int:
     """Return the index of the state or action that an option names, as it would be found in a cell."""
-    lookup = _names_or_indices(Names(names), [text])
+    lookup = names_or_indices(Names(names), [text])
     index = lookup.find(text)
     if index is None:
         raise ValueError(f"{option}={text!r} does not fit the model: {lookup.complaint(text, noun)}")
@@ -177,7 +177,7 @@ def index_names(count: int) -> Names:
     return Names(map(str, range(count)))
 
 
-def _names_or_indices(names: Names, texts: Sequence[str]) -> Names:
+def names_or_indices(names: Names, texts: Sequence[str]) -> Names:
     """Return the names among which to look for the texts.
 
     If all texts are numbers and none of the model's names is, they are taken for indices: 0 and 1 then stand for "good"

@@ -59,6 +59,7 @@ class IndexedLog(TransitionData):
         seen_changes: the result of `changes_of_state`, or None if there are no more than the transitions.
         list_columns: where the state was read from, under the key "state" or by axis. `mfrl assign` reads a list of
             agents in the same way.
+        agent_title: the title of the column that names the agents, by which `mfrl assign` notices repeated ones.
         is_wide: whether the user's table had a row for each agent.
         exit_state: the state that agents enter when their rows end early, if that is one and the same for all.
     """
@@ -82,6 +83,7 @@ class IndexedLog(TransitionData):
     list_columns: dict[str, ListColumn] | None = None
     is_wide: bool = False
     exit_state: int | None = None
+    agent_title: str | None = None
 
     @cached_property
     def entry_of_transition(self) -> Ints:

@@ -280,6 +280,7 @@ def _assemble_log(
         seen_changes=seen_changes,
         list_columns={key: ListColumn(each.titles, each.inner_edges) for key, each in state_columns.items()},
         is_wide=bool(source.options.wide),
+        agent_title=source.options.title_of("agent"),
         exit_state=int(exit_states[0]) if len(exit_states) == 1 else None,
     )
 

@@ -12,19 +12,27 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
+from mfrl.experiments.decision.units import Units
+from mfrl.experiments.finished_run import FinishedRun
+from mfrl.experiments.report.figures.budget_curve import draw_budget_curve
 from mfrl.experiments.report.figures.costs import draw_costs
 from mfrl.experiments.report.figures.decisions import draw_decisions
-from mfrl.experiments.report.figures.finished_run import FinishedRun
 from mfrl.experiments.report.figures.layout import CaptionedFigure, has_spatial_grid
 from mfrl.experiments.report.figures.limits import draw_budgets
 from mfrl.experiments.report.figures.simplex import draw_simplex, draw_slices
 from mfrl.experiments.report.figures.tolls import draw_tolls
 from mfrl.experiments.report.figures.training import draw_learning, draw_training
 from mfrl.experiments.report.figures.trajectories import draw_flows, draw_map, draw_panels, draw_schedule
+from mfrl.plots.axes import escape_text
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.statement.base import FiniteProblem
 
-_FIGURES_OF_ANY_PROBLEM = {"costs": draw_costs, "training": draw_training, "learning": draw_learning}
+_FIGURES_OF_ANY_PROBLEM = {
+    "costs": draw_costs,
+    "training": draw_training,
+    "learning": draw_learning,
+    "budget_curve": draw_budget_curve,
+}
 _FIGURES_OF_FINITE_PROBLEMS = {
     "flows": draw_flows,
     "panels": draw_panels,
@@ -48,9 +56,17 @@ def draw_figures(run: FinishedRun) -> Iterator[tuple[str, Figure, str]]:
         drawing = _draw(name, run)
         if drawing is not None:
             figure, caption = drawing
+            _name_the_time_axes(figure, Units.of(run.summary).step.singular)
             yield name, figure, caption
         elif requested_names is not None:
             print(f"warning: the figure {name} is left out: it does not suit this run", file=sys.stderr)
+
+
+def _name_the_time_axes(figure: Figure, step: str) -> None:
+    """Call the steps on the figure's axes by the user's own word, such as "year"."""
+    for ax in figure.axes:
+        if ax.get_xlabel() == "step":
+            ax.set_xlabel(escape_text(step))
 
 
 def _draw(name: str, run: FinishedRun) -> CaptionedFigure | None:
@@ -87,7 +103,7 @@ def _default_names(run: FinishedRun) -> list[str]:
         names.append("schedule")
     if run.experiment.config.report.target is not None:
         names.append("panels")
-    names.append("budgets")
+    names += ["budget_curve", "budgets"]
     if run.summary.get("games"):  # The experiment compares an equilibrium with a plan.
         names.append("tolls")
     return [*names, "costs", "training"]

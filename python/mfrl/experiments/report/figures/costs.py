@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.report.figures.layout import (
     MAX_STARTS,
     CaptionedFigure,

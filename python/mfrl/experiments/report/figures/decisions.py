@@ -1,25 +1,32 @@
-"""The report's figure "decisions": which action each policy takes in each state, once the population has settled.
+"""The report's figure "decisions": which action each policy takes in each state, now and later on.
 
-It suits a problem without a horizon whose states have one natural order, such as a bus's mileage. There is a panel for
-each policy, with a stacked bar of action probabilities for each state, and a line that shows where the agents are. Both
-are averages over the second half of an episode from the experiment's first start (initial law).
+It suits a problem without a horizon whose states have one natural order, such as a bus's mileage. A panel has a stacked
+bar of action probabilities for each state, and a line that shows where the agents are. Each policy has a panel for the
+first step from the experiment's first start (initial law). If it acts otherwise later, a second panel has its mean over
+the second half of the steps that the report shows.
 
 Array axes: S states, A actions.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from mfrl.evaluation.paths import Paths
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.decision.units import Units
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.report.figures.layout import CaptionedFigure, panel_grid
-from mfrl.plots.axes import action_colours, escape_text
+from mfrl.plots.axes import action_colours, escape_text, shortened
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.support.checks import Floats
 
 _MAX_POLICIES = 4
 _MAX_LEGEND_ENTRIES = 13
 _MAX_RANGES_IN_TITLE = 3
+_MAX_NAME_LENGTH = 20
+_MAX_HORIZONTAL_CHARACTERS = 110  # Longer labels are slanted.
+_CLEAR_DIFFERENCE = 0.1  # In a probability. A policy that changes by less has one panel.
 _MAX_LABELLED_STATES = 16  # With more states, only some get a tick.
 # It is added to every share, so that a state that is always empty gets its unweighted mean kernel.
 _MASS_FLOOR = 1e-30
@@ -27,15 +34,19 @@ _MASS_FLOOR = 1e-30
 _LAW_HEIGHT = 0.9
 
 
+class _Panel(NamedTuple):
+    title: str
+    law: Floats
+    kernel: Floats
+
+
 def draw_decisions(run: FinishedRun, problem: FiniteProblem) -> CaptionedFigure:
-    solvers = run.experiment.solvers[:_MAX_POLICIES]
+    panels = _panels(run, problem)
     states = np.arange(problem.n_states)
-    figure, grid = panel_grid(len(solvers), 1, width=9, height=2.3, sharex=True)
-    palette = None  # The first policy decides the actions' colours for all.
-    for ax, solver in zip(grid[:, 0], solvers, strict=True):
-        law, kernel = _settled_law_and_kernel(run.simulate(problem, solver, 0))
-        if palette is None:
-            palette = action_colours((law[:, None] * kernel).sum(axis=0))
+    figure, grid = panel_grid(len(panels), 1, width=9, height=2, sharex=True)
+    # The first panel decides the actions' colours for all.
+    palette = action_colours((panels[0].law[:, None] * panels[0].kernel).sum(axis=0))
+    for ax, (title, law, kernel) in zip(grid[:, 0], panels, strict=True):
         bar_bottoms = kernel.cumsum(axis=1) - kernel
         for action, (name, colour) in enumerate(zip(problem.actions, palette, strict=False)):
             ax.bar(
@@ -49,8 +60,7 @@ def draw_decisions(run: FinishedRun, problem: FiniteProblem) -> CaptionedFigure:
         scaled_law = _LAW_HEIGHT * law / law.max()
         ax.plot(states, scaled_law, color="black", drawstyle="steps-mid", label="where the agents are")
         ax.set(xlim=(-0.5, len(states) - 0.5), ylim=(0, 1), ylabel="probability")
-        title = solver.label[:30] + _describe_thresholds(problem, kernel)
-        ax.set_title(escape_text(title[:110]), fontsize="medium")
+        ax.set_title(escape_text(title), fontsize="medium")
 
     bottom_panel = grid[-1, 0]
     _label_states(bottom_panel, problem.states)
@@ -62,10 +72,30 @@ def draw_decisions(run: FinishedRun, problem: FiniteProblem) -> CaptionedFigure:
         ncols=5,
         frameon=False,
     )
-    return figure, "What each state does, once the flow from start 1 is under way. The line is not to scale."
+    return figure, "What each state gets, from start 1. The line is not to scale."
 
 
-def _settled_law_and_kernel(paths: Paths) -> tuple[Floats, Floats]:
+def _panels(run: FinishedRun, problem: FiniteProblem) -> list[_Panel]:
+    solvers = run.experiment.solvers[:_MAX_POLICIES]
+    step = Units.of(run.summary).step
+    panels = []
+    for solver, label in zip(solvers, shortened([solver.label for solver in solvers], 30), strict=True):
+        paths = run.simulate(problem, solver, 0)
+        law, kernel = paths.laws[0, 0], paths.kernels[0, 0]
+        panels.append(_Panel(f"{label}, now{_describe_thresholds(problem, kernel)}", law, kernel))
+        later_law, later_kernel = _later_law_and_kernel(paths)
+        if np.abs(later_kernel - kernel).max() > _CLEAR_DIFFERENCE:
+            n_steps = paths.kernels.shape[1]
+            when = f"later, in {step.plural} {n_steps // 2} to {n_steps - 1}"
+            panels.append(
+                _Panel(
+                    f"{label}, {when}{_describe_thresholds(problem, later_kernel)}", later_law, later_kernel
+                )
+            )
+    return panels
+
+
+def _later_law_and_kernel(paths: Paths) -> tuple[Floats, Floats]:
     """Return the mean law [S] and the mean kernel [S, A] over the second half of the first episode.
 
     In a state's row of the kernel, each step is weighted by the share of agents who were then in that state.
@@ -78,7 +108,7 @@ def _settled_law_and_kernel(paths: Paths) -> tuple[Floats, Floats]:
 
 
 def _describe_thresholds(problem: FiniteProblem, kernel: Floats) -> str:
-    """Return a text such as ": mostly keep from state 0, replace from state 40", to follow the policy's name.
+    """Return a text such as "mostly keep from state 0, replace from state 40", as a title's second line.
 
     It lists the ranges of states that share their most likely action. It is empty if there is only one, or many.
     """
@@ -90,7 +120,8 @@ def _describe_thresholds(problem: FiniteProblem, kernel: Floats) -> str:
         f"{problem.actions[likeliest_actions[state]]} from state {problem.states[state]}"
         for state in range_starts
     ]
-    return f": mostly {', '.join(ranges)}"
+    text = f"mostly {', '.join(ranges)}"
+    return f"\n{text}" if len(text) <= _MAX_HORIZONTAL_CHARACTERS else ""
 
 
 def _label_states(ax: Axes, names: tuple[str, ...]) -> None:
@@ -98,5 +129,12 @@ def _label_states(ax: Axes, names: tuple[str, ...]) -> None:
     n_states = len(names)
     stride = 1 if n_states <= _MAX_LABELLED_STATES else 5 * (1 + n_states // (6 * _MAX_LABELLED_STATES))
     ticks = np.arange(0, n_states, stride)
-    ax.set_xticks(ticks, [escape_text(names[state][:10]) for state in ticks])
+    labels = shortened([names[state] for state in ticks], _MAX_NAME_LENGTH)
+    is_crowded = len(labels) * max(map(len, labels)) > _MAX_HORIZONTAL_CHARACTERS
+    ax.set_xticks(
+        ticks,
+        list(map(escape_text, labels)),
+        rotation=45 if is_crowded else 0,
+        ha="right" if is_crowded else "center",
+    )
     ax.set_xlabel("state")

@@ -5,13 +5,14 @@ A *panel* is one Matplotlib `Axes`. All widths and heights are in inches, and ar
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfrl.plots.axes import escape_text
+from mfrl.plots.axes import escape_text, shortened
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.support.checks import Floats
 
@@ -46,17 +47,19 @@ def stacked_panels(headings: Sequence[str], width: float, height: float) -> tupl
     """Return a new figure, and a column of panels. Each is under its heading, which stays if the panel is split."""
     figure = Figure(figsize=(width, height * len(headings)), layout="constrained")
     subfigures = figure.subfigures(len(headings), 1, squeeze=False)[:, 0]
-    for subfigure, heading in zip(subfigures, headings, strict=True):
-        subfigure.suptitle(escape_text(heading[:_MAX_HEADING_LENGTH]), x=0.01, ha="left", fontweight="bold")
+    for subfigure, heading in zip(subfigures, shortened(headings, _MAX_HEADING_LENGTH), strict=True):
+        subfigure.suptitle(escape_text(heading), x=0.01, ha="left", fontweight="bold")
     return figure, [subfigure.subplots() for subfigure in subfigures]
 
 
 def set_title(ax: Any, *lines: str) -> None:
-    """Give a panel a title of one or more lines. Long lines are cut short."""
-    shortened = [
-        line if len(line) <= _MAX_TITLE_LENGTH else line[: _MAX_TITLE_LENGTH - 1] + "…" for line in lines
+    """Give a panel a title of one or more lines. Long lines are wrapped, since a cut could make two titles equal."""
+    wrapped = [
+        part
+        for line in lines
+        for part in textwrap.wrap(line, _MAX_TITLE_LENGTH, max_lines=3, placeholder="…")
     ]
-    ax.set_title("\n".join(escape_text(line) for line in shortened), fontsize="medium", y=1)
+    ax.set_title("\n".join(map(escape_text, wrapped)), fontsize="medium", y=1)
 
 
 def add_legend_below(figure: Figure, ax: Any, columns: int) -> None:

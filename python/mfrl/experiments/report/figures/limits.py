@@ -16,9 +16,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mfrl.evaluation.paths import Paths
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.report.figures.layout import CaptionedFigure, add_legend_below, panel_grid, set_title
-from mfrl.experiments.report.figures.shadow_prices import find_shadow_prices
+from mfrl.experiments.what_if.shadow_prices import find_shadow_prices
 from mfrl.plots.axes import distinct_colours, escape_text
 from mfrl.problems.constraints.budgets import Budget
 from mfrl.problems.constraints.caps import Cap

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 
 from mfrl import plots
 from mfrl.experiments.config.solver_section import Solver
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.report.figures.layout import CaptionedFigure, panel_grid, set_title
 from mfrl.experiments.verdict.solutions import planner_of
 from mfrl.plots.simplex_plots import SimplexSlice, default_regime

@@ -15,7 +15,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.report.figures.layout import (
     CaptionedFigure,
     has_spatial_grid,

@@ -9,7 +9,7 @@ from typing import Any
 
 from mfrl import plots
 from mfrl.experiments.config.solver_section import Solver
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.report.figures.layout import CaptionedFigure, panel_grid, set_title, wrapped_panels
 from mfrl.plots.lq_curves import LQ_QUANTITIES
 from mfrl.plots.training_curves import describe_training_starts

@@ -17,7 +17,7 @@ from matplotlib.axes import Axes
 
 from mfrl import plots
 from mfrl.experiments.config.solver_section import Solver
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.finished_run import FinishedRun
 from mfrl.experiments.report.figures.layout import (
     MAX_STARTS,
     CaptionedFigure,
@@ -37,6 +37,7 @@ _TARGET_SECTIONS = 4
 _SAME_COST_TOLERANCE = 1e-3  # Relative.
 _EPISODES_FOR_REGIMES = 8  # A map by regime averages over several episodes, so that more regimes occur.
 _MAX_REGIMES = 4
+_FEW_STATES = 14  # With more, a schedule is taller, so that the labels of its rows fit.
 
 
 class _PolicySection(NamedTuple):
@@ -125,7 +126,7 @@ def draw_schedule(run: FinishedRun, problem: FiniteProblem) -> CaptionedFigure:
     # The bins of the particles' positions, if their actions are continuous.
     bins = dynamics_of(problem).spec.box
     if bins is None:
-        height = 4.6
+        height = 4.6 if problem.n_states <= _FEW_STATES else 6.6
         caption = (
             f"Who is where, and who takes which action when{run.noise_clause()}. "
             "Colours mix as actions do; white is nobody."

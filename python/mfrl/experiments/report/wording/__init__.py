@@ -1,7 +1,7 @@
 """Turns an experiment's summary (the contents of `summary.json`) into tables and sentences.
 
 The terminal and `report.html` show the same text, so both get it from here. This package does not import Matplotlib.
-`formatting.py` formats single values, `listing.py` holds a table, `tables.py` fills the tables, and `messages.py`
+`formatting.py` formats single values, `tables.py` fills the tables, and `messages.py`
 writes the remarks and warnings.
 """
 
@@ -13,7 +13,6 @@ from mfrl.experiments.report.wording.formatting import (
     show_population,
     show_start,
 )
-from mfrl.experiments.report.wording.listing import Listing
 from mfrl.experiments.report.wording.messages import remarks_of, warnings_of
 from mfrl.experiments.report.wording.tables import (
     candidate_listing,
@@ -22,6 +21,7 @@ from mfrl.experiments.report.wording.tables import (
     learning_listing,
     outcome_listing,
 )
+from mfrl.support.listing import Listing
 
 __all__ = [
     "Listing",

@@ -5,11 +5,13 @@ population (see `verdict/row.py`). A *start* is an initial law: the share of the
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 import numpy as np
 
 from mfrl.support.checks import Floats
+from mfrl.support.digits import in_digits
 
 Summary = Mapping[str, Any]
 ResultRow = Mapping[str, Any]
@@ -18,17 +20,23 @@ _ROUNDING_ERROR = 1e-12  # A relative standard error, or a difference between sh
 # A longer start is called by its number, and `page.html` describes it below the table.
 _MAX_INLINE_STATES = 4
 _MAX_DESCRIBED_STATES = 6
+_SMALLEST_GROUPED = 10_000  # From this size on, a cost has commas and no decimals.
 
 
 def show_cost(cost: float | None, stderr: float = 0) -> str:
     """Return a cost to five significant digits, with its standard error to two: "4.1462 ± 0.013". None is infinite."""
     if cost is None:
         return "inf"
-    text = f"{cost:#.5g}".rstrip(".")  # "#" keeps the trailing zeros, but also the point of "12345.".
+    # "#" keeps the trailing zeros, but also the point of "1234.".
+    text = in_digits(cost, 5) if abs(cost) >= _SMALLEST_GROUPED else f"{cost:#.5g}".rstrip(".")
     if stderr > _ROUNDING_ERROR * abs(cost):
-        rounded_stderr = float(f"{stderr:.2g}")  # Formatting this again gives "130" in place of "1.3e+02".
-        text += f" ± {rounded_stderr:g}"
+        text += f" ± {in_digits(stderr, 2)}"
     return text
+
+
+def rounded_up(number: float) -> float:
+    """Round up to two significant digits, so that an upper bound stays one."""
+    return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(number))
 
 
 def show_percent(share: float) -> str:

@@ -8,6 +8,7 @@ For a convex model, a row has a proven *bound* under the cost of every policy, a
 is a limit on the population's law, and its *risk* is the share of paths on which it may be exceeded.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,9 +22,10 @@ from mfrl.experiments.report.wording.formatting import (
     show_start,
 )
 
-# A policy loses to the best constant control if it costs more by over the sum of these two allowances.
-_RELATIVE_TOLERANCE = 0.05
-_STANDARD_ERRORS = 5
+# A policy loses to a baseline if it costs more by over the sum of these two allowances.
+_RELATIVE_TOLERANCE = 1e-3
+_STANDARD_ERRORS = 3
+_ROUNDING = 1e-9  # A smaller difference does not count, even between costs of about 0.
 
 
 def remarks_of(summary: Summary) -> list[str]:
@@ -81,7 +83,7 @@ def warnings_of(summary: Summary) -> list[str]:
     return [
         *_wrong_estimate_warnings(summary),
         *_exceeded_cap_warnings(summary),
-        *_worse_than_constant_warnings(summary),
+        *_worse_than_baseline_warnings(summary),
         *summary["notes"],
     ]
 
@@ -120,33 +122,61 @@ def _exceeded_cap_warnings(summary: Summary) -> list[str]:
     return warnings
 
 
-def _worse_than_constant_warnings(summary: Summary) -> list[str]:
-    """Warn once for each solver that loses to a constant control.
+def _worse_than_baseline_warnings(summary: Summary) -> list[str]:
+    """Warn once for each solver that loses to a baseline in any row, and cite the row in which it loses most.
 
     An equilibrium is exempt, as it seeks no optimum. So is a cautious policy, which forgoes what its log has not tried.
     """
     policies = summary.get("data", {}).get("policies", ())
     exempt = [*summary.get("selfish", ()), *(each["solver"] for each in policies if each.get("cautious_of"))]
-    losing_rows = [
-        row for row in summary["results"] if _loses_to_constant(row) and row["solver"] not in exempt
-    ]
     warnings = []
-    for first_row, *_ in grouped(losing_rows, "solver"):
-        warnings.append(
-            f"{first_row['solver']}: from {_start_name(summary, first_row)} it costs {show_cost(first_row['cost'])}, "
-            f"and a constant control only {show_cost(first_row['constant'])}."
-        )
+    for rows in grouped(summary["results"], "solver"):
+        losses = [
+            (row, name, cost)
+            for row in rows
+            for name, cost, stderr in _baselines_of(summary, row)
+            if _is_clearly_more(row, cost, stderr)
+        ]
+        if losses and rows[0]["solver"] not in exempt:
+            row, name, cost = max(losses, key=lambda loss: _cost_of(loss[0]) - loss[2])
+            where = show_population(summary, row["n_agents"])
+            if row["start"] is not None:
+                where += f", from {_start_name(summary, row)}"
+            warnings.append(
+                f"{row['solver']}: it costs {show_cost(row['cost'])}, and {name} only {show_cost(cost)} ({where})."
+            )
     return warnings
 
 
-def _loses_to_constant(row: ResultRow) -> bool:
-    """Return whether, in the mean field, the policy clearly costs more than a constant control that keeps the caps."""
-    if row["n_agents"] is not None or row.get("constant_exceeded"):
-        return False
-    if row["start"] is None or row["cost"] is None or row["constant"] is None:
-        return False  # The problem is linear-quadratic, or a cost is infinite.
-    tolerance = _RELATIVE_TOLERANCE * abs(row["cost"]) + _STANDARD_ERRORS * row["stderr"]
-    return bool(row["cost"] - row["constant"] > tolerance)
+def _baselines_of(summary: Summary, row: ResultRow) -> list[tuple[str, float, float]]:
+    """Return the name, the cost and the standard error of each baseline that keeps the caps, on the row's terms.
+
+    The baselines are the best constant control, or no control for a linear-quadratic problem, and the user's rules.
+    """
+    baselines = []
+    if row["constant"] is not None and not row.get("constant_exceeded"):
+        # The constant control's standard error is not saved. It is about that of the row.
+        baselines.append(
+            ("no control" if row["start"] is None else "a constant control", row["constant"], row["stderr"])
+        )
+    rules = summary.get("rules", ())
+    for other in summary["results"] if row["solver"] not in rules else ():
+        has_same_terms = (other["start"], other["n_agents"]) == (row["start"], row["n_agents"])
+        if other["solver"] in rules and has_same_terms and not other["exceeded"]:
+            baselines.append((f"the rule {other['solver']!r}", other["cost"], other["stderr"]))
+    return baselines
+
+
+def _cost_of(row: ResultRow) -> float:
+    return math.inf if row["cost"] is None else float(row["cost"])
+
+
+def _is_clearly_more(row: ResultRow, cost: float, stderr: float) -> bool:
+    """Return whether the row's policy costs more than `cost`, by more than rounding and chance explain."""
+    tolerance = (
+        _ROUNDING + _RELATIVE_TOLERANCE * abs(cost) + _STANDARD_ERRORS * math.hypot(row["stderr"], stderr)
+    )
+    return _cost_of(row) - cost > tolerance
 
 
 def _start_name(summary: Summary, row: ResultRow) -> str:

@@ -9,7 +9,6 @@ Keys are read with `get` where they are optional, or where a summary from an ear
 """
 
 from collections.abc import Callable
-from decimal import ROUND_CEILING, Context
 from typing import NamedTuple
 
 from mfrl.experiments.report.wording.formatting import (
@@ -17,12 +16,16 @@ from mfrl.experiments.report.wording.formatting import (
     Summary,
     cost_name,
     grouped,
+    rounded_up,
     show_cost,
     show_percent,
     show_population,
     show_start,
 )
-from mfrl.experiments.report.wording.listing import Listing
+from mfrl.support.digits import in_digits
+from mfrl.support.listing import Listing
+
+_LEAST_PERCENTAGE = 0.001  # A smaller gap is shown as this, which needs no exponent.
 
 
 class _CostColumn(NamedTuple):
@@ -62,17 +65,11 @@ def _cost_cell(row: ResultRow) -> str:
 
 def _gap_cell(row: ResultRow) -> str:
     """Format the most that any other policy could save, also as a percentage of the cost unless that is 0."""
-    text = f"≤ {_rounded_up(row['gap'])}"
+    text = f"≤ {in_digits(rounded_up(row['gap']))}"
     if row["cost"]:
         percentage = 100 * row["gap"] / abs(row["cost"])
-        text += f" ({_rounded_up(percentage)}%)"
+        text += f" ({in_digits(rounded_up(max(percentage, _LEAST_PERCENTAGE)))}%)"
     return text
-
-
-def _rounded_up(number: float) -> str:
-    """Round up to two significant digits, so that an upper bound stays one."""
-    rounded = Context(prec=2, rounding=ROUND_CEILING).create_decimal(number)
-    return f"{float(rounded):g}"
 
 
 def _constant_cell(row: ResultRow) -> str:

@@ -1,4 +1,4 @@
-"""Finds the shadow prices of a problem's budgets and caps, for the report's figure "budgets" (see `limits.py`).
+"""Finds the shadow prices of a problem's budgets and caps, for the report's figure "budgets" and its prices.
 
 A budget limits what the agents' actions use, and a cap limits the population's law. The *shadow price* of either is
 its Lagrange multiplier in an optimal open-loop plan: the cost that one more unit of it would save. If the experiment
@@ -12,18 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfrl.experiments.report.figures.finished_run import FinishedRun
+from mfrl.experiments.finished_run import PLAN_TOLERANCE, FinishedRun
 from mfrl.experiments.verdict.solutions import planner_of
-from mfrl.problems.dynamics.finite import MeanField
-from mfrl.problems.dynamics.interface import dynamics_of
+from mfrl.problems.dynamics.interface import Dynamics, dynamics_of
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.solvers.planning.plan import Plan
-from mfrl.solvers.planning.whole_future import PlanningWork, plan_over_time, plan_stationary
+from mfrl.solvers.planning.whole_future import PlanResult
 from mfrl.support.checks import Floats
 
-# Prices are shown only if the plan leaves at most this fraction of its cost to be saved.
-_PLAN_TOLERANCE = 1e-3
-_PLANNING_ROUNDS = 6
 _TINY_WEIGHT = 1e-300  # It is added to the weights of a mean, so that they never sum to 0.
 _MEANING = "The price is what one more unit would save in that step"
 
@@ -46,14 +42,14 @@ def find_shadow_prices(run: FinishedRun, problem: FiniteProblem, n_steps: int) -
         and (model.noise is None or model.spec.caps is not None)
     ):
         return _prices_of_solved_plan(run.first_solution(planner), planner.ignores_noise, n_steps)
-    if not isinstance(model, MeanField):  # A plan needs the exact mean field, which a particle model lacks.
+    if run.first_plan is None:  # A plan needs the exact mean field, which a particle model lacks.
         return ExplainedPrices(None, "")
-    return _prices_of_new_plan(model, run.experiment.starts[0], n_steps)
+    return _prices_of_new_plan(model, run.first_plan, n_steps)
 
 
 def _prices_of_solved_plan(plan: Any, ignores_noise: bool, n_steps: int) -> ExplainedPrices:
     """Return the prices of the experiment's own plan. `ignores_noise` says that it is for the model without noise."""
-    is_accurate = plan.converged or plan.history["gap"][-1] <= _PLAN_TOLERANCE * abs(plan.cost)
+    is_accurate = plan.converged or plan.history["gap"][-1] <= PLAN_TOLERANCE * abs(plan.cost)
     if not is_accurate:
         return _NOT_CONVERGED
     prices = np.hstack([block for block in (plan.prices, plan.cap_prices) if block is not None])
@@ -61,23 +57,13 @@ def _prices_of_solved_plan(plan: Any, ignores_noise: bool, n_steps: int) -> Expl
     return ExplainedPrices(prices[:n_steps], f"{_MEANING}, along {source}.")
 
 
-def _prices_of_new_plan(model: MeanField, start: Floats, n_steps: int) -> ExplainedPrices:
-    """Compute a plan from `start`, and return its prices."""
-    # A problem without a horizon goes on after the figure ends. So the plan is half as long again as the figure, and
-    # at most its first two thirds are shown.
-    work = PlanningWork(tol=_PLAN_TOLERANCE, rounds=_PLANNING_ROUNDS, longest=n_steps + n_steps // 2)
-    # For the long-run average, `plan_stationary` finds the best stationary population, which is a plan of one step.
-    is_average = model.objective.is_average
-    result = (
-        plan_stationary(model, start, work)
-        if is_average
-        else plan_over_time(model, start, work, steps=model.horizon)
-    )
+def _prices_of_new_plan(model: Dynamics, result: PlanResult, n_steps: int) -> ExplainedPrices:
+    """Return the prices of a plan that was made for the report. Without a horizon, its last third is not shown."""
     if not result.has_converged:
         return _NOT_CONVERGED
 
-    prices = _prices_in_users_units(model, result.plan)
-    if is_average:
+    prices = prices_in_users_units(model, result.plan)
+    if model.objective.is_average:
         explanation = (
             "The price is the long run's: what one more unit in every step would save per step. It is 0 for a limit "
             "that binds only on the way there."
@@ -91,7 +77,7 @@ def _prices_of_new_plan(model: MeanField, start: Floats, n_steps: int) -> Explai
     return ExplainedPrices(prices[:n_shown], f"{_MEANING}, along {source}.")
 
 
-def _prices_in_users_units(model: MeanField, plan: Plan) -> Floats:
+def prices_in_users_units(model: Dynamics, plan: Plan) -> Floats:
     """Convert a plan's Lagrange multipliers [T, regimes, K] to prices [T, K].
 
     The planner divides each limit by a scale, which is undone here. It also has a multiplier for each regime (state of

@@ -1,7 +1,7 @@
-"""Reads the states of a roster for `mfrl assign` from the columns that the run's log had.
+"""Reads the states of a list of agents from the columns that the model's log had.
 
-A measurement is binned as it was in the log. Of the columns of a wide log, the last one that has any value counts. The
-run's summary says which columns those are, in its object "data".
+A measurement is binned as it was in the log. Of the columns of a wide log, the last one that has any value counts. A
+run saves which columns those are in its summary, in the object "data", so that `mfrl assign` needs no model.
 """
 
 from collections.abc import Mapping
@@ -11,24 +11,35 @@ import numpy as np
 
 from mfrl.records.reading.bins import NOT_A_NUMBER, bin_values
 from mfrl.records.reading.columns import empty_cells, ends_with_totals, error_at_value, has_no_values
-from mfrl.records.reading.indexed_log import ListColumn
+from mfrl.records.reading.indexed_log import IndexedLog, ListColumn
 from mfrl.records.reading.origin import Origin
 from mfrl.support.checks import Ints
 from mfrl.support.notes import warn
-from mfrl.support.sheets import Sheet
+from mfrl.support.sheets import Column
 from mfrl.support.spellings import Names, folded
 
 # The title of a column for each key. A key is "state", or one of the model's axes.
 Titles = dict[str, str]
 
 
+def describe_columns(log: IndexedLog) -> dict[str, Any]:
+    """Return what `LogColumns` needs to know of a log, in a form that JSON can hold."""
+    return {
+        "state_columns": {key: column._asdict() for key, column in (log.list_columns or {}).items()},
+        "agent_column": log.agent_title,
+        "is_wide": log.is_wide,
+        "exit_state": log.exit_state,
+    }
+
+
 class LogColumns:
-    """The columns from which the run's log got its states. There are none if the model was not fitted to a log."""
+    """The columns from which a model's log got its states. There are none if the model was not fitted to a log."""
 
     def __init__(self, log_data: Mapping[str, Any]) -> None:
         self._columns = {
             key: ListColumn(**fields) for key, fields in log_data.get("state_columns", {}).items()
         }
+        self.agent_title: str | None = log_data.get("agent_column")
         self._is_wide: bool = log_data.get("is_wide", False)
         self._exit_state: int | None = log_data.get("exit_state")
 
@@ -48,40 +59,34 @@ class LogColumns:
             for time in reversed(range(n_times))
         ]
 
-    def latest_filled(self, sheet: Sheet, found: Titles) -> Titles:
+    def latest_filled(self, columns: Mapping[str, Column], origin: Origin, found: Titles) -> Titles:
         """Return the titles of the latest columns that hold states, in a list of agents with a column for each time.
 
-        For any other list, return the titles that were `found`.
+        For any other list, return the titles that were `found`. `columns` has the list's, by their folded titles.
         """
         if not self.are_wide_or_binned:
             return found
-        if ends_with_totals(sheet.columns.values()):  # Any number would fall into some bin.
-            raise ValueError(
-                f"{sheet.path}, line {sheet.lines[-1]}: it seems to hold totals, and is no agent; remove it"
-            )
-        columns = {folded(title): column for title, column in sheet.columns.items()}
+        if ends_with_totals(columns.values()):  # Any number would fall into some bin.
+            raise origin.error(-1, "it seems to hold totals, and is no agent; remove it")
         for titles in self.choices() if found in self.choices() else ():
             present = [columns[title] for title in map(folded, titles.values()) if title in columns]
             if len(present) == len(titles) and not any(map(has_no_values, present)):
                 return titles
         return found
 
-    def levels_of_values(self, sheet: Sheet, key: str, title: str, names: Names) -> Ints:
-        """Return the index among `names` of each distinct value in a column, by reading it as the run's log was read.
+    def levels_of_values(self, column: Column, origin: Origin, key: str, title: str, names: Names) -> Ints:
+        """Return the index among `names` of each distinct value in a column, by reading it as the model's log was read.
 
         It is `NOT_A_NUMBER` for a value that must be looked up by its name. In a column that the log did not have,
         numbers may be the states' own names, and are taken for those if all of them are.
         """
-        column = sheet.column(title)
         levels = np.full(len(column.values), NOT_A_NUMBER)
         if key not in self._columns or not len(levels):
             return levels
         is_the_logs_own = folded(title) in map(folded, self._columns[key].titles)
 
         if (inner_edges := self._columns[key].inner_edges) is not None:
-            bins = bin_values(
-                column.values, inner_edges, error_at_value(column, Origin(sheet.path, sheet.lines))
-            )
+            bins = bin_values(column.values, inner_edges, error_at_value(column, origin))
             by_name = [names.find(text) for text in column.values]
             if is_the_logs_own or None in by_name:
                 levels = bins

@@ -1,17 +1,7 @@
-"""Turns a policy into one action for each real agent, given the state of each.
+"""`assign`, which turns a policy into one action for each real agent, given the state of each.
 
-A policy gives a kernel: for each state, the probabilities of the actions. If every agent drew from it independently,
-the group could by chance exceed a *budget*, a limit on how much of a resource the actions use. So `assign` works on
-whole numbers of agents:
-
-1. Count the agents in each state. The counts over the number of agents, N, are the law that the policy sees.
-2. Ask the policy for its kernel at that law.
-3. Round count[s] · kernel[s, a], at random, to whole numbers of agents that keep every budget.
-4. Within each state, draw at random which agents take which action.
-
-A *stock* is a budget for all steps together. A *regime* is the present state of a Markov common noise. A `Spec` holds
-what a policy must know of a problem: its states, actions, horizon, regimes and budgets. In shapes, S is the number of
-states and A that of actions.
+This file checks the user's arguments, and `assignment.py` shares out the actions. A *stock* is a budget for all steps
+together. A *regime* is the present state of a Markov common noise.
 """
 
 from __future__ import annotations
@@ -22,50 +12,71 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfrl._core import native
-from mfrl.policies.actor import PolicyLike, as_actor
-from mfrl.policies.observation import ObservationArrays
+from mfrl.decisions.assignment import Agents, Assignment
+from mfrl.decisions.log_columns import LogColumns, describe_columns
+from mfrl.decisions.roster import Roster, RosterReader
+from mfrl.policies.actor import PolicyLike
 from mfrl.problems.dynamics.interface import dynamics_of
-from mfrl.problems.dynamics.rounding import round_counts, warn_of_rounding
 from mfrl.problems.spec import Spec
 from mfrl.problems.statement.base import FiniteProblem
+from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.population import model_of
-from mfrl.support.checks import MOST_AGENTS, Ints, as_count, as_indices, refuse_masks, suggest
+from mfrl.records.fitted import FittedModel, has_rows, log_of
+from mfrl.records.log import Table
+from mfrl.support.checks import (
+    MOST_AGENTS,
+    Floats,
+    Ints,
+    as_count,
+    as_finite,
+    as_indices,
+    refuse_masks,
+    suggest,
+)
+from mfrl.support.labelled_data import is_pandas
 from mfrl.support.notes import warn
-from mfrl.support.seeds import Seed, as_generator, draw_key
+from mfrl.support.seeds import Seed
 
 
 def assign(
     problem: FiniteProblem,
     policy: PolicyLike,
-    states: ArrayLike | Sequence[str],
+    states: ArrayLike | Sequence[str] | Table,
     *,
     t: int = 0,
     regime: int | None = None,
     seed: Seed = None,
     spent: ArrayLike | None = None,
     absent: Mapping[str, int] | Mapping[int, int] | None = None,
+    priority: ArrayLike | str | None = None,
+    column: str | None = None,
 ) -> NDArray[Any]:
     """Return an action for each agent, from the state of each, so that together they follow a policy.
 
     The policy sees the agents' law. Its kernel is rounded at random to whole numbers that keep every budget, and
-    those who take each action are drawn at random within their state. Agents with the same row of the kernel and
-    the same usage of the budgets have the same probabilities. An exact budget is one that must be used in full. If
-    this many agents cannot meet it, it gets the nearest count under it.
+    those who take each action are drawn at random within their state, unless a `priority` decides. Agents with the same
+    row of the kernel and the same usage of the budgets have the same probabilities. An exact budget is one that must be
+    used in full. If this many agents cannot meet it, it gets the nearest count under it.
 
     Args:
         problem: a model with finitely many actions.
         policy: a policy, a function of the law or a constant kernel, as in `evaluate`.
-        states: each agent's state, as a list of names or of indices. Numbers are always read as indices.
+        states: each agent's state, as a list of names or of indices. Numbers are always read as indices. Or a data
+            frame or dict with a row for each agent, which is read as `mfrl assign` reads a file: by its column "state",
+            a column for each axis that the policy sees, or the columns of the log that the model was fitted to.
         t: the present step, from 0.
         regime: the index of the present regime of a `MarkovNoise`. By default it is the initial one.
         seed: an integer or a NumPy Generator for the random draws, or None for fresh ones.
         spent: what the earlier steps have used of each stock, per head. With a stock it is needed after step 0.
         absent: by state, the number of agents who are not in the list. They count in the number of agents and in the
             law, and use no budget.
+        priority: a number for each agent, or the title of a frame's column that has them. Among the agents of one
+            state, those with the higher number get the action with more benefit; see `explain`. For a black box, whose
+            benefits are unknown, that is the action that uses more of the budgets, or else the later one.
+        column: the title of a frame's column with the states, if it is not "state".
 
     Returns:
-        An array with each agent's action: names if `states` has names, and indices if it has indices.
+        An array with each agent's action: indices if `states` is a list of indices, and otherwise names.
 
     Example:
         >>> import mfrl
@@ -73,71 +84,63 @@ def assign(
         >>> call_level_1 = [[1, 0], [0, 1], [1, 0], [1, 0], [1, 0], [1, 0]]
         >>> mfrl.assign(model, call_level_1, ["4", "1", "5", "0", "3"], seed=0).tolist()
         ['rest', 'call', 'rest', 'rest', 'rest']
+
+        Four patients are at that level, and the oldest gets the one call.
+
+        >>> patients = {"state": ["1", "1", "1", "1", "0"], "age": [61, 85, 70, 44, 90]}
+        >>> call_a_quarter = [[1, 0], [0.75, 0.25], [1, 0], [1, 0], [1, 0], [1, 0]]
+        >>> mfrl.assign(model, call_a_quarter, patients, priority="age").tolist()
+        ['rest', 'call', 'rest', 'rest', 'rest']
     """
     # For a `population(n)`, `model_of` gives its model. The number of agents comes from `states` and `absent`.
-    spec = dynamics_of(model_of(problem)).spec
+    model = model_of(problem)
+    spec = dynamics_of(model).spec
+    priority_title = priority if isinstance(priority, str) else None
+    if isinstance(states, Mapping) or hasattr(states, "columns"):
+        log_data = (
+            describe_columns(log_of(model)) if isinstance(model, FittedModel) and has_rows(model) else {}
+        )
+        roster = RosterReader(spec, LogColumns(log_data), column, priority_title).read_frame(states)
+        has_names = True
+    elif column is not None or priority_title is not None:
+        argument = "column" if priority_title is None else "priority"
+        raise TypeError(
+            f"{argument} is the title of a column, so states must be a data frame or a dict of columns"
+        )
+    else:
+        roster, has_names = _read_list(states, spec)
+    if priority is not None and priority_title is None:
+        roster = roster._replace(priority=_checked_priority(priority, states, len(roster.states)))
+
+    agents = Agents(roster.states, absent_counts(absent, spec.states), roster.priority, roster.hidden)
+    known_model = model if isinstance(model, FiniteModel) else None
+    assignment = Assignment(
+        spec, policy, agents, lambda: known_model, t=t, regime=regime, seed=seed, spent=spent
+    )
+    return np.array(spec.actions)[assignment.actions] if has_names else assignment.actions
+
+
+def _read_list(states: Any, spec: Spec) -> tuple[Roster, bool]:
+    """Read a plain list of states. Return its agents, and whether it has names and not indices."""
     refuse_masks("states", states)
     agent_states = np.asarray(states)
     if agent_states.ndim != 1:
         raise ValueError(f"states must be a list with each agent's state, not of shape {agent_states.shape}")
-
     has_names = _holds_text(agent_states)
-    if has_names:
-        state_indices = _indices_of_names(agent_states, spec.states)
-    else:
-        state_indices = _checked_indices(agent_states, spec.states)
-    actions = assign_indices(spec, policy, state_indices, t, regime, seed, spent, absent)
-    return np.array(spec.actions)[actions] if has_names else actions
+    read = _indices_of_names if has_names else _checked_indices
+    return Roster(read(agent_states, spec.states), priority=None, hidden=None, titles=[]), has_names
 
 
-def assign_indices(
-    spec: Spec,
-    policy: PolicyLike,
-    states: Ints,
-    t: int,
-    regime: int | None,
-    seed: Seed,
-    spent: ArrayLike | None = None,
-    absent: object = None,
-) -> Ints:
-    """Return the index of each agent's action, given the index of each agent's state.
-
-    The caller must have checked that `states` holds valid indices. The other arguments are as in `assign`.
-    """
-    if spec.box is not None:
+def _checked_priority(priority: Any, states: Any, n_agents: int) -> Floats:
+    """Return a user's priorities as an array with a number for each agent."""
+    if is_pandas(priority) and is_pandas(states) and not priority.index.equals(states.index):
+        raise ValueError("priority has another index than states; put it in their order, as with .reindex")
+    numbers = as_finite("priority", priority)
+    if numbers.shape != (n_agents,):
         raise ValueError(
-            "assign needs finitely many actions; with a Box, policy.at(x, mu) gives each particle its own"
+            f"priority must have a number for each of the {n_agents:,} agents, not the shape {numbers.shape}"
         )
-    t = _checked_step(t, spec)
-    rng = as_generator(seed)
-    regime = _checked_regime(regime, spec)
-    # An actor puts any kind of policy behind one interface. This also checks that the policy does not end before t.
-    actor = as_actor(policy, spec, steps=t + 1)
-    absent_counts = _absent_counts(absent, spec.states)
-    # Policies and rounding work on batches of populations, so from here on arrays have a first axis of length 1.
-    times = np.array([t])
-    stocks_spent = spec.as_spent(spent, times)
-    if len(states) == 0:
-        return np.zeros(0, np.int64)
-
-    counts = np.bincount(states, minlength=len(spec.states))[None]  # [1, S]
-    n_agents = len(states) + int(absent_counts.sum())
-    laws = (counts + absent_counts) / n_agents
-    # Only the agents who are present can use a budget. None means that nobody is absent.
-    present_shares = counts / n_agents if absent_counts.any() else None
-
-    regimes = np.array([regime])
-    observation = ObservationArrays(laws, times, regimes, spent=stocks_spent, present=present_shares)
-    kernels = actor.act(observation, rng)  # [1, S, A]
-    # Warn if the kernel had to be cut back to keep a budget, or if the agents are too few to use most of a budget.
-    actor.warn_of_cuts()
-    warn_of_rounding(spec, n_agents)
-
-    # These are the limits in force in this step, given what is left of the stocks and who is present.
-    remaining_budgets = spec.remaining_budgets(times, stocks_spent, present_shares)
-    action_counts = round_counts(spec, counts, kernels, draw_key(rng), remaining_budgets)  # [1, S, A]
-    # C++ draws which agents of each state take which action.
-    return native.deal_actions(states, action_counts[0], draw_key(rng))
+    return numbers
 
 
 def _holds_text(array: NDArray[Any]) -> bool:
@@ -188,23 +191,7 @@ def _warn_if_numbers_are_names(numbers: NDArray[Any], state_names: Sequence[str]
         )
 
 
-def _checked_step(t: int, spec: Spec) -> int:
-    """Return `t` as an integer. Raise an error if it is negative, or not before the horizon."""
-    if spec.horizon is None:
-        return as_count("t", t, low=0)
-    return as_count("t", t, low=0, high=spec.horizon - 1)
-
-
-def _checked_regime(regime: int | None, spec: Spec) -> int:
-    """Return the index of the present regime. None means the initial one, and is refused if that is random."""
-    if regime is None:
-        return spec.only_first_regime()
-    if not spec.has_regimes:
-        return as_count("regime (the problem has none)", regime, low=0, high=0)
-    return as_count("regime", regime, low=0, high=spec.n_regimes - 1)
-
-
-def _absent_counts(absent: Any, state_names: Sequence[str]) -> Ints:
+def absent_counts(absent: Any, state_names: Sequence[str]) -> Ints:
     """Return the number of absent agents in each state, [S], from a dict by name or by index, or from None."""
     counts = np.zeros(len(state_names), np.int64)
     if absent is None:

@@ -1,4 +1,4 @@
-"""Guesses which columns of a log hold the time and the agent, for `mfrl init --log`.
+"""Guesses which columns of a log hold the time and the agent, for `mfrl init --log` and for `assign`.
 
 A *log* is a CSV file with a row for each agent at each time. Each column that mfrl reads has a *role*: "state",
 "action", "time", "agent", or "episode" if the log covers several runs. A user may name a role's column with
@@ -20,7 +20,7 @@ from mfrl.support.sheets import Column
 from mfrl.support.spellings import folded, readings
 
 # Titles that suggest the time. The first of them that the log has is taken.
-_TIME_TITLES = ("time", "date", "day", "week", "month", "quarter", "period", "step", "t", "timestamp", "year")
+TIME_TITLES = ("time", "date", "day", "week", "month", "quarter", "period", "step", "t", "timestamp", "year")
 # Failing those, a title is taken if it is the only one with such a word, as "visit date" and "years" have.
 _TIME_WORD = re.compile(
     r"(?<![a-z])(?:time|timestamp|date|hour|day|week|month|quarter|period|year)s?(?![a-z])"
@@ -63,7 +63,7 @@ def complete_roles(known_titles: dict[str, str], columns: dict[str, Column], pat
 
 def _guess_time(unused_titles: list[str], columns: dict[str, Column], path: Path) -> str | None:
     """Return the title that suggests the time, or None. Raise an error if the time is spread over two columns."""
-    candidates = [title for title in _TIME_TITLES if title in unused_titles]
+    candidates = [title for title in TIME_TITLES if title in unused_titles]
     if not candidates:
         with_a_word = [title for title in unused_titles if _TIME_WORD.search(title)]
         return with_a_word[0] if len(with_a_word) == 1 else None
@@ -108,7 +108,7 @@ def _guess_agent(
     candidates = [
         title
         for title in unused_titles
-        if title not in (*_TIME_TITLES, "episode") and _could_be_agent(columns[title], when)
+        if title not in (*TIME_TITLES, "episode") and _could_be_agent(columns[title], when)
     ]
     if not candidates:
         return None

@@ -1,0 +1,198 @@
+"""Builds the object "decision" of `summary.json`: the recommended policy, and what it saves against today's practice.
+
+The policy is the one that `mfrl assign` hands out. The *practice* is the logged policy if the model was fitted to a
+log, and otherwise the first of the user's own rules, if there is one. Both are kept within the model's budgets. Costs
+and outcomes are per agent, as the mean over the starts. `docs/decisions.md` describes the keys.
+"""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfrl.evaluation.estimate import Estimate
+from mfrl.experiments.config.solver_section import Solver
+from mfrl.experiments.decision.today import (
+    Today,
+    counts_at_end_of_log,
+    find_today,
+    summarise_today,
+    write_rule,
+)
+from mfrl.experiments.experiment import Experiment
+from mfrl.experiments.folder import RULE_TABLE, log_entry_of
+from mfrl.experiments.logs.verdicts import fit_with_rows
+from mfrl.experiments.verdict.best_policy import best_label, rows_of_nearest_population
+from mfrl.experiments.verdict.finite_rows import StartEvaluator
+from mfrl.experiments.verdict.solutions import Solutions, solution_for
+from mfrl.problems.dynamics.interface import dynamics_of
+from mfrl.problems.statement.base import FiniteProblem
+from mfrl.problems.statement.population import Population
+from mfrl.support.notes import silencing_warnings
+
+_NORMAL_QUANTILE = 1.645  # So many standard errors on both sides give a 90% interval.
+
+Rows = list[dict[str, Any]]
+
+
+def summarise_decision(
+    experiment: Experiment, solutions: Solutions, summary: dict[str, Any], folder: Path
+) -> dict[str, Any]:
+    """Return the object "decision" for a run with this summary, and write today's rule into its folder."""
+    n_agents = _population_size(experiment)
+    labels = summary.get("files") or [solver.label for solver in experiment.solvers]
+    label = best_label(labels, summary, n_agents or 1)
+    solver = next(solver for solver in experiment.solvers if solver.label == label)
+    population_rows = rows_of_nearest_population(summary, n_agents or 1)
+    rows = [row for row in population_rows if row["solver"] == label]
+    entry = log_entry_of(summary, label)
+    if entry and solver.plans_each_start:
+        rows = rows[:1]  # A plan is cross-validated from the first start alone.
+
+    decision = {
+        "solver": label,
+        "n_agents": n_agents,
+        "n_starts": len(rows),
+        "objective": _describe_objective(experiment),
+        **_mean_over_starts(rows),
+        "practice": None,
+        "saving": None,
+        "today": None,
+        "budgets": [],
+        "has_choice": True,
+    }
+    if not isinstance(experiment.problem, FiniteProblem):
+        return decision
+
+    spec = dynamics_of(experiment.problem).spec
+    decision["has_choice"] = bool(spec.box is not None or spec.mask.sum(axis=1).max() > 1)
+    with silencing_warnings():  # Evaluating the policies has given their warnings.
+        if decision["has_choice"]:
+            decision |= _compare_with_practice(experiment, solutions, solver, rows, population_rows, entry)
+        if spec.box is None:
+            policy = solution_for(solver, solutions, 0).policy
+            with_benefits = decision["practice"] is not None or spec.budgets is not None
+            today = find_today(experiment, policy, n_agents, with_benefits=with_benefits)
+            write_rule(folder / RULE_TABLE, today)
+            decision["today"] = summarise_today(today)
+            decision["budgets"] = _describe_budgets(experiment, today)
+    if entry.get("mean") is not None:
+        decision["cost"] = entry["mean"]
+    return decision
+
+
+def _population_size(experiment: Experiment) -> int | None:
+    """Return the number of agents for which totals are given, or None if nothing says how many there are.
+
+    It is the smallest that is evaluated. With a log it is the one nearest to the log's own, or else that itself.
+    """
+    sizes = experiment.config.evaluate.n_agents
+    log_counts = counts_at_end_of_log(experiment)
+    if sizes:
+        usual_size = 1 if log_counts is None else int(log_counts.sum())
+        return min(sorted(sizes), key=lambda size: abs(math.log(size / usual_size)))
+    if isinstance(experiment.problem, Population):
+        return experiment.problem.n_agents
+    return None if log_counts is None else int(log_counts.sum())
+
+
+def _describe_objective(experiment: Experiment) -> dict[str, Any]:
+    """Return the "discount", the number of "steps" that count or None for all, and whether costs are "per_step"."""
+    problem = experiment.problem
+    is_average = isinstance(problem, FiniteProblem) and dynamics_of(problem).objective.is_average
+    steps = experiment.horizon or getattr(problem, "horizon", None)
+    return {"discount": 1.0 if is_average else problem.discount, "steps": steps, "per_step": is_average}
+
+
+def _mean_over_starts(rows: Rows) -> dict[str, Any]:
+    """Return the means of a policy's results. A figure is None if some row lacks it, or if it is infinite."""
+    means: dict[str, Any] = {}
+    for key in ("cost", "constant", "benchmark", "gap"):
+        values = [row.get(key) for row in rows]
+        means[key] = None if None in values else float(np.mean(np.array(values, float)))
+    means["stderr"] = math.hypot(*(row["stderr"] for row in rows)) / len(rows)
+    means["outcomes"] = {
+        name: float(np.mean([row["outcomes"][name]["mean"] for row in rows]))
+        for name in rows[0].get("outcomes", ())
+    }
+    return means
+
+
+def _compare_with_practice(
+    experiment: Experiment,
+    solutions: Solutions,
+    solver: Solver,
+    rows: Rows,
+    population_rows: Rows,
+    entry: dict[str, Any],
+) -> dict[str, Any]:
+    """Return the keys "practice" and "saving", or nothing if there is no practice.
+
+    `rows` are the recommended policy's among the `population_rows`, and `entry` is its cross-validation, or empty.
+    """
+    fitted = fit_with_rows(experiment)
+    rules = [other.label for other in experiment.solvers if other.method == "rule" and other is not solver]
+    if fitted is not None:
+        practice_rows = [
+            _as_row(
+                StartEvaluator(experiment, fitted, solutions, index).true_cost(
+                    fitted.logged_policy, row["n_agents"]
+                )
+            )
+            for index, row in enumerate(rows)
+        ]
+    elif rules:
+        practice_rows = [row for row in population_rows if row["solver"] == rules[0]]
+    else:
+        return {}
+
+    own, theirs = _mean_over_starts(rows), _mean_over_starts(practice_rows)
+    on_the_model = theirs["cost"] - own["cost"]
+    practice = {
+        "rule": None if fitted is not None else rules[0],
+        "cost": theirs["cost"],
+        "outcomes": theirs["outcomes"],
+    }
+    if entry.get("saving") is not None:
+        practice |= {"cost": entry["mean"] + entry["saving"]["mean"], "cost_without_budgets": entry["logged"]}
+        saving = entry["saving"] | {"source": "log"}
+    elif fitted is not None:  # The simulation's error would be a small part of the real one.
+        saving = {"mean": on_the_model, "low": None, "high": None, "source": "fit"}
+    else:
+        margin = _NORMAL_QUANTILE * math.hypot(own["stderr"], theirs["stderr"])
+        saving = {
+            "mean": on_the_model,
+            "low": on_the_model - margin,
+            "high": on_the_model + margin,
+            "source": "model",
+        }
+    return {"practice": practice, "saving": saving | {"on_the_model": on_the_model}}
+
+
+def _as_row(estimate: Estimate) -> dict[str, Any]:
+    outcomes = {name: {"mean": outcome.mean} for name, outcome in estimate.outcomes.items()}
+    return {"cost": estimate.mean, "stderr": estimate.stderr, "outcomes": outcomes}
+
+
+def _describe_budgets(experiment: Experiment, today: Today) -> list[dict[str, Any]]:
+    """Return each budget's "limit" per head, its "use" today, and the "logged_use" that the log's habits would make."""
+    budgets = today.spec.budgets
+    if budgets is None:
+        return []
+    kernel = today.kernel
+    if today.counts is not None:
+        kernel = today.counts / today.counts.sum(axis=1, keepdims=True).clip(1)
+    uses = budgets.scales * budgets.use(today.law, kernel)
+    fitted = fit_with_rows(experiment)
+    logged_uses = None if fitted is None else budgets.scales * budgets.use(today.law, fitted.logged_policy)
+    return [
+        {
+            "name": name,
+            "is_stock": bool(budgets.is_stock[index]),
+            "limit": float(budgets.scales[index] * budgets.limits[0, index]),
+            "use": float(uses[index]),
+            "logged_use": None if logged_uses is None else float(logged_uses[index]),
+        }
+        for index, name in enumerate(budgets.names)
+    ]

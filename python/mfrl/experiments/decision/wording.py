@@ -1,0 +1,304 @@
+"""Puts a run's decision into plain sentences and tables, for a reader who does not know the field.
+
+They come from the object "decision" of the summary; see `summary.py`. Its figures are per agent. Where the number of
+agents is known, the text leads with their total.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mfrl.experiments.decision.units import Units, in_words
+from mfrl.records.log_warnings import list_names
+from mfrl.support.listing import Listing
+
+Row = Mapping[str, Any]  # A row of "today"; see `today.summarise_today`.
+
+_MOST_TABLE_ROWS = 10
+_MOST_NAMED = 3  # A sentence or a cell names at most so many states, actions or budgets.
+_ROUNDING = 1e-7  # A saving under this share of the cost is none.
+
+
+def quoted(name: str) -> str:
+    return f"“{name}”"
+
+
+def in_a_series(items: Sequence[str]) -> str:
+    """Return "a, b and c". Of many items, only the first are named."""
+    if len(items) > _MOST_NAMED + 1:
+        items = [*items[:_MOST_NAMED], f"{len(items) - _MOST_NAMED:,} more"]
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+class DecisionText:
+    """The sentences and tables on the decision of a run with this summary."""
+
+    def __init__(self, summary: Mapping[str, Any]) -> None:
+        self._summary = summary
+        self._decision = summary["decision"]
+        self._n_agents: int | None = self._decision["n_agents"]
+        self._rows: list[Row] = (self._decision["today"] or {}).get("rows", [])
+        self.units = Units.of(summary)
+
+    # Amounts.
+
+    def total(self, per_agent: float, digits: int = 3) -> str:
+        """Return a cost for all agents, or for one if their number is unknown. An average is given as a rate."""
+        amount = self.units.money(per_agent * (self._n_agents or 1), digits)
+        if self._n_agents is None:
+            amount += f" per {self.units.agent.singular}"
+        return self._as_rate(amount)
+
+    def quantity(self, per_agent: float) -> str:
+        """Return an amount that is no cost, such as an outcome or the use of a budget, on the same terms as `total`."""
+        return in_words(per_agent * (self._n_agents or 1))
+
+    def _as_rate(self, amount: str) -> str:
+        return f"{amount} {self.units.a_step}" if self._decision["objective"]["per_step"] else amount
+
+    def _total_and_each(self, per_agent: float) -> str:
+        if self._n_agents in (None, 1):
+            return self.total(per_agent)
+        return f"{self.total(per_agent)} ({self.units.money(per_agent)} per {self.units.agent.singular})"
+
+    def agents(self, amount: float) -> str:
+        """Return a number of agents, or a percentage if `amount` is a share."""
+        return f"{amount:,}" if self._n_agents else f"{in_words(100 * amount)}%"
+
+    @property
+    def _period(self) -> str:
+        objective = self._decision["objective"]
+        if objective["steps"] is not None:
+            return f"over {self.units.step.counted(objective['steps'])}"
+        return "in the long run" if objective["per_step"] else f"over all {self.units.step.plural} to come"
+
+    @property
+    def practice_name(self) -> str:
+        rule = self._decision["practice"]["rule"]
+        return "today's practice" if rule is None else f"the rule {quoted(rule)}"
+
+    @property
+    def has_choice(self) -> bool:
+        return bool(self._decision["has_choice"])
+
+    # The opening sentences.
+
+    def opening(self) -> list[str]:
+        """Return the sentences that say what to do, what that costs or saves, and how sure the saving is."""
+        sentences = [self._what_to_do()] if self._rows and self.has_choice else []
+        if self._decision["saving"] is None:
+            return [*sentences, self._what_it_costs()]
+        return [*sentences, *self._what_it_saves()]
+
+    def _what_to_do(self) -> str:
+        totals: Counter[str] = Counter()
+        for row in self._rows:
+            totals.update(row["gets"])
+        agent = self.units.agent
+        everybody = f"the {agent.counted(self._n_agents) if self._n_agents else agent.plural}"
+        now = (
+            "In the first step" if self.units.step.singular == "step" else f"This {self.units.step.singular}"
+        )
+        # The others get the action that uses least of the budgets. Without budgets they get the commonest.
+        defaults = Counter(row["default"] for row in self._rows if row["default"] in totals)
+        usual = (defaults if defaults and self._decision["budgets"] else totals).most_common(1)[0][0]
+        others = [action for action, _ in totals.most_common() if action != usual]
+        if not others:
+            return f"{now}, choose {quoted(usual)} for all {everybody}."
+
+        parts = [f"{quoted(action)} for {self.agents(totals[action])}" for action in others]
+        parts[0] += f" of {everybody}"
+        states = [quoted(row["state"]) for row in self._rows if others[0] in row["gets"]]
+        if len(others) == 1 and len(states) <= _MOST_NAMED:
+            parts[0] += f", in the state{'s' if len(states) > 1 else ''} {in_a_series(states)},"
+        return f"{now}, choose {in_a_series([*parts, f'{quoted(usual)} for the others'])}."
+
+    def _what_it_costs(self) -> str:
+        decision = self._decision
+        subject = f"The policy {quoted(decision['solver'])}"
+        if decision["cost"] is None:
+            return f"{subject} is unstable, so its cost is infinite."
+        if not self.has_choice:
+            subject = "There is no choice of actions. Going on as now"
+        sentence = f"{subject} costs {self._total_and_each(decision['cost'])} {self._period}"
+        if self.has_choice and decision["constant"] is not None and not self._summary.get("data"):
+            is_finite = self._summary["results"][0]["start"] is not None
+            baseline = (
+                "the best rule found that gives each state one fixed action" if is_finite else "no control"
+            )
+            sentence += f", against {self.total(decision['constant'])} for {baseline}"
+        return f"{sentence}."
+
+    def _what_it_saves(self) -> list[str]:
+        saving = self._decision["saving"]
+        mean, low, high = saving["mean"], saving["low"], saving["high"]
+        rounding = _ROUNDING * abs(self._decision["cost"])
+        if abs(mean) <= rounding:
+            first = f"That costs the same as {self.practice_name}: {self.total(self._decision['cost'])} {self._period}."
+        else:
+            amount = self._total_and_each(abs(mean))
+            effect = f"saves {amount} against" if mean > 0 else f"costs {amount} more than"
+            first = f"Keeping to this policy {effect} {self.practice_name}, {self._period}."
+        if low is None:
+            return [first, "That figure could not be tested on the records, and is probably too hopeful."]
+        if high - low <= rounding:
+            return [first]
+
+        n_agents = self._n_agents or 1
+        ends = f"{self.units.money(low * n_agents)} and {self.total(high)}"
+        if low > 0:
+            verdict = "so even the low end is a saving"
+        elif high < 0:
+            verdict = f"so {self.practice_name} is the better choice"
+        else:
+            verdict = "so it is not shown that the policy saves anything"
+        return [first, f"With 90% confidence the saving lies between {ends}, {verdict}."]
+
+    # What to do now.
+
+    def today_table(self) -> Listing | None:
+        """Return the table of the states, with the agents in each and what they get."""
+        if not self._rows:
+            return None
+        groups = _grouped_states(self._rows)
+        lines = [self._line_of_group(name, rows) for name, rows in groups]
+        header = ["state", self.units.agent.plural, "what they get"]
+        if len(groups) == len(self._rows) and any(row.get("benefit") for row in self._rows):
+            actions = {action for row in self._rows for action in row["benefit"]}
+            only_action = next(iter(actions)) if len(actions) == 1 else None
+            header.append(f"one {quoted(only_action)} saves" if only_action else "one action saves")
+            if self._has_uses:
+                header.append("per unit of budget")
+            for line, row in zip(lines, self._rows, strict=True):
+                line += self._benefit_cells(row, names_action=only_action is None)
+        return Listing(header, lines, n_label_columns=3)
+
+    @property
+    def _has_uses(self) -> bool:
+        """Whether the actions use different amounts of the one budget, so that a benefit alone does not rank them."""
+        return len({use for row in self._rows for use in row.get("use", {}).values()}) > 1
+
+    def _line_of_group(self, name: str, rows: list[Row]) -> list[str]:
+        gets: Counter[str] = Counter()
+        for row in rows:
+            gets.update(row["gets"])
+        shares = [f"{action}: {self.agents(amount)}" for action, amount in gets.most_common()]
+        return [
+            name,
+            self.agents(sum(gets.values())),
+            next(iter(gets)) if len(gets) == 1 else list_names(shares),
+        ]
+
+    def _benefit_cells(self, row: Row, *, names_action: bool) -> list[str]:
+        """Return the benefit of the action that the state gets, or else of its best other one than the default."""
+        benefits = row["benefit"]
+        if not benefits:
+            return ["", ""] if self._has_uses else [""]
+        action = max(benefits, key=lambda action: (row["gets"].get(action, 0), benefits[action]))
+        amount = self.units.money(benefits[action])
+        cells = [f"{action}: {amount}" if names_action else amount]
+        if self._has_uses:
+            use = row["use"][action]
+            cells.append(self.units.money(benefits[action] / use) if use > 0 else "")
+        return cells
+
+    def today_remarks(self) -> list[str]:
+        """Return the sentences that go under the table of states."""
+        today, agent = self._decision["today"], self.units.agent
+        table = self.today_table()
+        remarks = []
+        if table is not None and len(table.header) > 3:
+            remarks.append(
+                f"What an action saves counts its own cost, and all later {self.units.step.plural}."
+            )
+            if self._has_uses:
+                remarks.append("A budget goes furthest where each unit of it saves most.")
+        if today["is_from_log"]:
+            remarks.append(f"These are the {agent.plural} as the records last show them.")
+        elif self._decision["n_starts"] > 1:
+            remarks.append("These are the states of the first start.")
+        if today["regime"] is not None:
+            remarks.append(f"This is for the regime {today['regime']}.")
+        return remarks
+
+    # What it saves.
+
+    def comparison_table(self) -> Listing | None:
+        """Return the table of the cost and of each outcome, under today's practice and under the policy."""
+        decision, practice = self._decision, self._decision["practice"]
+        if practice is None:
+            return None
+        costs = (practice["cost"], decision["cost"])
+        each = f"per {self.units.agent.singular}"
+        lines = [[self._as_rate(f"cost {each}"), *(self.units.money(cost, 4) for cost in costs)]]
+        if self._n_agents:
+            lines.insert(
+                0,
+                [
+                    self._as_rate("cost in all"),
+                    *(self.units.money(cost * self._n_agents, 4) for cost in costs),
+                ],
+            )
+        for name, outcome in decision["outcomes"].items():
+            title = self._as_rate(name if self._n_agents else f"{name} {each}")
+            lines.append([title, self.quantity(practice["outcomes"][name]), self.quantity(outcome)])
+        return Listing(["", self.practice_name, "this policy"], lines, n_label_columns=1)
+
+    def saving_remarks(self) -> list[str]:
+        """Return the sentences that go under the comparison: how the steps are counted, and which budgets hold."""
+        decision, step = self._decision, self.units.step
+        objective, saving = decision["objective"], decision["saving"]
+        discount = objective["discount"]
+        remarks = []
+        if discount < 1:
+            remarks.append(
+                f"Each {step.singular} counts {in_words(100 * (1 - discount))}% less than the one before."
+            )
+        if (
+            not objective["per_step"]
+            and saving["mean"] > _ROUNDING * abs(decision["cost"])
+            and objective["steps"] != 1
+        ):
+            steps = objective["steps"]
+            weight = steps if discount == 1 else (1 - (discount**steps if steps else 0)) / (1 - discount)
+            remarks.append(
+                f"The saving is worth as much as {self.total(saving['mean'] / weight)} {self.units.a_step}."
+            )
+        if budgets := decision["budgets"]:
+            limits = [self._describe_limit(budget) for budget in budgets]
+            remarks.append(
+                f"Both keep to the same budget{'s' if len(limits) > 1 else ''}: {in_a_series(limits)}."
+            )
+        if decision["n_starts"] > 1:
+            remarks.append(f"The figures are means over {decision['n_starts']} starts.")
+        elif self._rows and decision["today"]["is_from_log"] and not objective["per_step"]:
+            remarks.append("The figures count from the model's start, and not from today's states.")
+        return remarks
+
+    def _describe_limit(self, budget: Mapping[str, Any]) -> str:
+        each = "" if self._n_agents else f" per {self.units.agent.singular}"
+        period = "in all" if budget["is_stock"] else f"this {self.units.step.singular}"
+        return f"{self.quantity(budget['limit'])}{each} for {quoted(budget['name'])} {period}"
+
+
+def _grouped_states(rows: list[Row]) -> list[tuple[str, list[Row]]]:
+    """Return a name and the rows for each line of the table. Many states are grouped by the actions that they get."""
+    if len(rows) <= _MOST_TABLE_ROWS:
+        return [(row["state"], [row]) for row in rows]
+    runs = [list(run) for _, run in itertools.groupby(rows, key=lambda row: list(row["gets"]))]
+    if len(runs) <= _MOST_TABLE_ROWS:
+        return [(_name_of_run(run), run) for run in runs]
+
+    by_main_action: dict[str, list[Row]] = {}
+    for row in sorted(rows, key=lambda row: -sum(row["gets"].values())):
+        by_main_action.setdefault(max(row["gets"], key=row["gets"].get), []).append(row)
+    groups = list(by_main_action.values())
+    if len(groups) > _MOST_TABLE_ROWS:
+        groups[_MOST_TABLE_ROWS - 1 :] = [list(itertools.chain(*groups[_MOST_TABLE_ROWS - 1 :]))]
+    return [(in_a_series([row["state"] for row in group]), group) for group in groups]
+
+
+def _name_of_run(rows: list[Row]) -> str:
+    names = [row["state"] for row in rows]
+    return in_a_series(names) if len(names) <= 2 else f"{names[0]} … {names[-1]} ({len(names):,} states)"
