@@ -58,6 +58,7 @@ def test_the_tutorial_goes_from_a_log_to_todays_list(tmp_path, monkeypatch, quic
             assert (result := mfrl_command(*command.split())).exit_code == 0, result.output
     (policy,) = json.loads(Path("answer/summary.json").read_text())["data"]["policies"]
     assert policy["high"] < policy["logged"]
+    assert policy["saving"]["low"] > 0
     rows = sorted(
         csv.DictReader(Path("today-actions.csv").read_text().splitlines()),
         key=lambda row: (row["state"], row["action"] != "run"),
@@ -89,6 +90,11 @@ def test_the_manuals_config_is_valid(tmp_path):
         "value_iteration",
         "plan",
     ]
+
+
+def test_the_config_for_a_decision_is_valid(tmp_path):
+    (tmp_path / "manual.toml").write_text(blocks(ROOT / "docs/decisions.md", "toml")[0])
+    assert Experiment(tmp_path / "manual.toml").varied_arguments == {"budget": 0.2}
 
 
 def test_every_public_name_is_documented():

@@ -144,7 +144,7 @@ def test_a_log_gives_the_practice_and_the_paired_saving(tmp_path):
     assert summary["decision"]["n_agents"] == 500
     text = first_screen(tmp_path)
     assert all(
-        words in text for words in ("against today's practice", "Tested", "would now use", "made to fit")
+        words in text for words in ("against today's practice", "Tested", "would now use", "cuts it back")
     )
 
 

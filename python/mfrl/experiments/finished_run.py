@@ -25,6 +25,7 @@ from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.population import model_of
 from mfrl.records.untried import penalised_model, untried_pairs
 from mfrl.solvers.planning.whole_future import PlanningWork, PlanResult, plan_over_time, plan_stationary
+from mfrl.support.checks import Floats
 from mfrl.support.seeds import stream
 
 _MAX_STEPS = 1000  # No figure shows a longer episode.
@@ -126,10 +127,12 @@ class FinishedRun:
         start_index: int,
         episodes: int = 1,
         steps: int | None = None,
+        law: Floats | None = None,
     ) -> Paths:
         """Simulate a solver's policy from one start, for the mean field. All solvers meet the same noise.
 
         With a record, there are at most as many episodes as it has. By default it takes the `shown_steps`.
+        A `law` replaces that of the start.
         """
         config = self.experiment.config
         recorded_noise = None
@@ -139,7 +142,7 @@ class FinishedRun:
         return simulate(
             problem,
             solution_for(solver, self.solutions, start_index).policy,
-            self.experiment.starts[start_index],
+            self.experiment.starts[start_index] if law is None else law,
             horizon=steps or self.shown_steps,
             episodes=episodes,
             seed=stream(config.seed, REPORT_STREAM, start_index),

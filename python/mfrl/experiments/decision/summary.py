@@ -111,6 +111,8 @@ def _mean_over_starts(rows: Rows) -> dict[str, Any]:
     for key in ("cost", "constant", "benchmark", "gap"):
         values = [row.get(key) for row in rows]
         means[key] = None if None in values else float(np.mean(np.array(values, float)))
+    if any(row.get("constant_exceeded") for row in rows):  # It is cheap only because it breaks a cap.
+        means["constant"] = None
     means["stderr"] = math.hypot(*(row["stderr"] for row in rows)) / len(rows)
     means["outcomes"] = {
         name: float(np.mean([row["outcomes"][name]["mean"] for row in rows]))

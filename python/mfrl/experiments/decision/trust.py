@@ -138,7 +138,7 @@ def _doubts_about_the_saving(summary: Mapping[str, Any], text: DecisionText) -> 
             reason = f"would now use {text.quantity(overspent[0]['logged_use'])} for {quoted(overspent[0]['name'])}"
         result = "save" if unlimited_saving >= 0 else "cost"
         doubts.append(
-            f"Today's practice {reason}, so it was made to fit. Against that practice with no budget, the policy would "
+            f"Today's practice {reason}, so the comparison cuts it back. If it could spend freely, the policy would "
             f"{result} {text.total(abs(unlimited_saving))}{'' if unlimited_saving >= 0 else ' more'}."
         )
     is_for_few_agents = any(row["n_agents"] for row in summary["results"])

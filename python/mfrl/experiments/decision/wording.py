@@ -96,7 +96,7 @@ class DecisionText:
         for row in self._rows:
             totals.update(row["gets"])
         agent = self.units.agent
-        everybody = f"the {agent.counted(self._n_agents) if self._n_agents else agent.plural}"
+        everybody = agent.counted(self._n_agents) if self._n_agents else agent.plural
         now = (
             "In the first step" if self.units.step.singular == "step" else f"This {self.units.step.singular}"
         )
@@ -108,7 +108,7 @@ class DecisionText:
             return f"{now}, choose {quoted(usual)} for all {everybody}."
 
         parts = [f"{quoted(action)} for {self.agents(totals[action])}" for action in others]
-        parts[0] += f" of {everybody}"
+        parts[0] += f" of the {everybody}"
         states = [quoted(row["state"]) for row in self._rows if others[0] in row["gets"]]
         if len(others) == 1 and len(states) <= _MOST_NAMED:
             parts[0] += f", in the state{'s' if len(states) > 1 else ''} {in_a_series(states)},"
@@ -183,7 +183,9 @@ class DecisionText:
         gets: Counter[str] = Counter()
         for row in rows:
             gets.update(row["gets"])
-        shares = [f"{action}: {self.agents(amount)}" for action, amount in gets.most_common()]
+        shares = [
+            f"{action}:\N{NO-BREAK SPACE}{self.agents(amount)}" for action, amount in gets.most_common()
+        ]
         return [
             name,
             self.agents(sum(gets.values())),

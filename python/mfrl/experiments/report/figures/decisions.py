@@ -2,8 +2,8 @@
 
 It suits a problem without a horizon whose states have one natural order, such as a bus's mileage. A panel has a stacked
 bar of action probabilities for each state, and a line that shows where the agents are. Each policy has a panel for the
-first step from the experiment's first start (initial law). If it acts otherwise later, a second panel has its mean over
-the second half of the steps that the report shows.
+first step from today's law. If it acts otherwise later, a second panel has its mean over the second half
+of the steps that the report shows.
 
 Array axes: S states, A actions.
 """
@@ -72,15 +72,18 @@ def draw_decisions(run: FinishedRun, problem: FiniteProblem) -> CaptionedFigure:
         ncols=5,
         frameon=False,
     )
-    return figure, "What each state gets, from start 1. The line is not to scale."
+    return figure, "What each state gets, beginning with today's agents. The line is not to scale."
 
 
 def _panels(run: FinishedRun, problem: FiniteProblem) -> list[_Panel]:
     solvers = run.experiment.solvers[:_MAX_POLICIES]
     step = Units.of(run.summary).step
+    # These are the agents of the report's first table.
+    in_state = {row["state"]: sum(row["gets"].values()) for row in run.summary["decision"]["today"]["rows"]}
+    todays_law = np.array([in_state.get(state, 0) for state in problem.states]) / sum(in_state.values())
     panels = []
     for solver, label in zip(solvers, shortened([solver.label for solver in solvers], 30), strict=True):
-        paths = run.simulate(problem, solver, 0)
+        paths = run.simulate(problem, solver, 0, law=todays_law)
         law, kernel = paths.laws[0, 0], paths.kernels[0, 0]
         panels.append(_Panel(f"{label}, now{_describe_thresholds(problem, kernel)}", law, kernel))
         later_law, later_kernel = _later_law_and_kernel(paths)

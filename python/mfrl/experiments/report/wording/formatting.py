@@ -36,7 +36,7 @@ def show_cost(cost: float | None, stderr: float = 0) -> str:
 
 def rounded_up(number: float) -> float:
     """Round up to two significant digits, so that an upper bound stays one."""
-    return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(number))
+    return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(float(number))))
 
 
 def show_percent(share: float) -> str:
