@@ -131,6 +131,8 @@ class PathsOnAxes:
         row_names = list(map(", ".join, itertools.product(*(self.state_axes[axis][1] for axis in kept_axes))))
         blocks = tick_indices(len(levels), _MAX_ROW_LABELS)
         within_block = tick_indices(block_size, _MAX_ROW_LABELS // len(blocks))
+        # A block's last tick must be as far from the next block's first as from the one before it.
+        within_block = within_block[: block_size // within_block.step]
         rows = [block * block_size + row for block in blocks for row in within_block]
         labels = shortened([row_names[row] for row in rows], _MAX_LABEL_LENGTH)
         font_size = "medium" if len(rows) <= _MAX_LARGE_LABELS else "x-small"

@@ -134,6 +134,10 @@ def assign_file(
     warnings += assumption_warnings(
         log_data, solution_path, [spec.actions[action] for action in np.unique(actions)]
     )
+    if options.explain and log_data.get("unseen_pairs"):
+        warnings.append(
+            "the log never tried some actions in some states, and any benefit that rests on those is a guess"
+        )
     warnings += exceeded_cap_warnings(run, solution_path, population_size)
     if spent:
         next_options = next_spent_options(spent, spec, assignment.action_counts, population_size)

@@ -29,6 +29,7 @@ from mfrl.experiments.verdict.solutions import Solutions, solution_for
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.problems.statement.population import Population
+from mfrl.records.fitted import spec_of
 from mfrl.support.notes import silencing_warnings
 
 _NORMAL_QUANTILE = 1.645  # So many standard errors on both sides give a 90% interval.
@@ -67,18 +68,23 @@ def summarise_decision(
 
     spec = dynamics_of(experiment.problem).spec
     decision["has_choice"] = bool(spec.box is not None or spec.mask.sum(axis=1).max() > 1)
+    rules = [other.label for other in experiment.solvers if other.method == "rule" and other is not solver]
+    if entry.get("mean") is not None:
+        decision["cost"] = entry["mean"]
     with silencing_warnings():  # Evaluating the policies has given their warnings.
-        if decision["has_choice"]:
-            decision |= _compare_with_practice(experiment, solutions, solver, rows, population_rows, entry)
+        if decision["has_choice"] and fit_with_rows(experiment) is not None:
+            decision |= _against_the_log(experiment, solutions, solver, rows, n_agents, entry)
+        elif decision["has_choice"] and rules:
+            decision |= _against_a_rule(rows, [row for row in population_rows if row["solver"] == rules[0]])
         if spec.box is None:
             policy = solution_for(solver, solutions, 0).policy
-            with_benefits = decision["practice"] is not None or spec.budgets is not None
+            is_worth_explaining = decision["practice"] is not None or spec.budgets is not None
+            # A cautious policy forgoes actions whose benefit the fit only guesses.
+            with_benefits = is_worth_explaining and solver.cautious_of is None
             today = find_today(experiment, policy, n_agents, with_benefits=with_benefits)
             write_rule(folder / RULE_TABLE, today)
             decision["today"] = summarise_today(today)
             decision["budgets"] = _describe_budgets(experiment, today)
-    if entry.get("mean") is not None:
-        decision["cost"] = entry["mean"]
     return decision
 
 
@@ -121,55 +127,53 @@ def _mean_over_starts(rows: Rows) -> dict[str, Any]:
     return means
 
 
-def _compare_with_practice(
+def _against_the_log(
     experiment: Experiment,
     solutions: Solutions,
     solver: Solver,
     rows: Rows,
-    population_rows: Rows,
+    n_agents: int | None,
     entry: dict[str, Any],
 ) -> dict[str, Any]:
-    """Return the keys "practice" and "saving", or nothing if there is no practice.
+    """Return the keys that compare the solver's policy with the logged one.
 
-    `rows` are the recommended policy's among the `population_rows`, and `entry` is its cross-validation, or empty.
+    `rows` are the policy's results, and `entry` is its cross-validation, or empty.
     """
-    fitted = fit_with_rows(experiment)
-    rules = [other.label for other in experiment.solvers if other.method == "rule" and other is not solver]
-    if fitted is not None:
-        practice_rows = [
-            _as_row(
-                StartEvaluator(experiment, fitted, solutions, index).true_cost(
-                    fitted.logged_policy, row["n_agents"]
-                )
-            )
-            for index, row in enumerate(rows)
-        ]
-    elif rules:
-        practice_rows = [row for row in population_rows if row["solver"] == rules[0]]
-    else:
-        return {}
+    fitted = experiment.problem
+    if (
+        spec_of(fitted).caps is not None
+    ):  # A policy that keeps a cap in the mean field may not for few agents.
+        n_agents = rows[0]["n_agents"]
+    own_rows, logged_rows = [], []
+    for index, row in enumerate(rows):
+        true_cost = StartEvaluator(experiment, fitted, solutions, index).true_cost
+        policy = solution_for(solver, solutions, index).policy
+        own_rows.append(row if row["n_agents"] == n_agents else _as_row(true_cost(policy, n_agents)))
+        logged_rows.append(_as_row(true_cost(fitted.logged_policy, n_agents)))
+    own, logged = _mean_over_starts(own_rows), _mean_over_starts(logged_rows)
 
-    own, theirs = _mean_over_starts(rows), _mean_over_starts(practice_rows)
-    on_the_model = theirs["cost"] - own["cost"]
-    practice = {
-        "rule": None if fitted is not None else rules[0],
-        "cost": theirs["cost"],
-        "outcomes": theirs["outcomes"],
-    }
-    if entry.get("saving") is not None:
-        practice |= {"cost": entry["mean"] + entry["saving"]["mean"], "cost_without_budgets": entry["logged"]}
-        saving = entry["saving"] | {"source": "log"}
-    elif fitted is not None:  # The simulation's error would be a small part of the real one.
+    on_the_model = logged["cost"] - own["cost"]
+    practice = {"rule": None, "cost": logged["cost"], "outcomes": logged["outcomes"]}
+    if entry.get("saving") is None:  # The simulation's error would be only a small part of the real one.
+        cost = own["cost"]
         saving = {"mean": on_the_model, "low": None, "high": None, "source": "fit"}
     else:
-        margin = _NORMAL_QUANTILE * math.hypot(own["stderr"], theirs["stderr"])
-        saving = {
-            "mean": on_the_model,
-            "low": on_the_model - margin,
-            "high": on_the_model + margin,
-            "source": "model",
-        }
-    return {"practice": practice, "saving": saving | {"on_the_model": on_the_model}}
+        cost = entry["mean"]
+        saving = entry["saving"] | {"source": "log"}
+        practice |= {"cost": cost + saving["mean"], "cost_without_budgets": entry["logged"]}
+    saving |= {"on_the_model": on_the_model, "model_stderr": math.hypot(own["stderr"], logged["stderr"])}
+    return {"cost": cost, "outcomes": own["outcomes"], "practice": practice, "saving": saving}
+
+
+def _against_a_rule(rows: Rows, rule_rows: Rows) -> dict[str, Any]:
+    """Return the keys that compare a policy with one of the user's rules, given the results of both."""
+    own, rule = _mean_over_starts(rows), _mean_over_starts(rule_rows)
+    saving = rule["cost"] - own["cost"]
+    margin = _NORMAL_QUANTILE * math.hypot(own["stderr"], rule["stderr"])
+    return {
+        "practice": {"rule": rule_rows[0]["solver"], "cost": rule["cost"], "outcomes": rule["outcomes"]},
+        "saving": {"mean": saving, "low": saving - margin, "high": saving + margin, "source": "model"},
+    }
 
 
 def _as_row(estimate: Estimate) -> dict[str, Any]:

@@ -147,6 +147,11 @@ def summarise_today(today: Today) -> dict[str, Any]:
             },
             "default": spec.actions[defaults[state]],
         }
+        if spec.axes is not None:
+            levels = np.unravel_index(state, [len(names) for _, names in spec.axes])
+            row["levels"] = {
+                axis: names[level] for (axis, names), level in zip(spec.axes, levels, strict=True)
+            }
         others = [action for action in np.flatnonzero(spec.mask[state]).tolist() if action != defaults[state]]
         if today.benefits is not None:
             row["benefit"] = {spec.actions[action]: float(today.benefits[state, action]) for action in others}

@@ -14,6 +14,7 @@ from mfrl.experiments.report.wording import warnings_of
 from mfrl.experiments.report.wording.formatting import rounded_up
 
 _MOST_WARNINGS = 4
+_STANDARD_ERRORS = 3
 _NEGLIGIBLE_GAP = 1e-5  # As a share of the cost.
 _NEGLIGIBLE_DIFFERENCE = 0.01  # As a share of a limit or of the saving.
 
@@ -65,15 +66,18 @@ def _proof(summary: Mapping[str, Any], text: DecisionText) -> list[Point]:
         return []
     if gap is None and summary["names"]["benchmark"] == "exact optimum" and decision["benchmark"] is not None:
         return [Point("Proven", f"The exact optimum costs {text.total(decision['benchmark'], 5)}.")]
+    # The gap is for the mean field, unless the run has evaluated a number of agents.
+    is_for_other_agents = decision["n_agents"] and not any(row["n_agents"] for row in summary["results"])
+    premise = f"If the model is right{' and the population is large' if is_for_other_agents else ''}"
     if gap is None and summary.get("status", {}).get(decision["solver"]) == "optimal":
-        return [Point("Proven", "If the model is right, no policy is noticeably cheaper.")]
+        return [Point("Proven", f"{premise}, no policy is noticeably cheaper.")]
     if gap is None:
         return [Point("Not proven", "A cheaper policy may exist.")]
     if gap <= _NEGLIGIBLE_GAP * abs(cost):
-        return [Point("Proven", "If the model is right, no policy is noticeably cheaper.")]
+        return [Point("Proven", f"{premise}, no policy is noticeably cheaper.")]
     n_agents = decision["n_agents"] or 1
     amount = text.total(rounded_up(gap * n_agents) / n_agents)
-    return [Point("Proven", f"If the model is right, no policy could save more than a further {amount}.")]
+    return [Point("Proven", f"{premise}, no policy could save more than a further {amount}.")]
 
 
 def _test(summary: Mapping[str, Any], text: DecisionText) -> list[Point]:
@@ -86,6 +90,9 @@ def _test(summary: Mapping[str, Any], text: DecisionText) -> list[Point]:
                 f"Policies were chosen on the records of half the {agents}, and judged on the others.",
             )
         ]
+    if entry.get("mean") is not None:
+        ends = f"{text.total(entry['low'])} and {text.total(entry['high'])}"
+        return [Point("Tested", f"By the records, the cost lies between {ends}, with 90% confidence.")]
     for learned in summary.get("learned", ()):
         if learned["solver"] == summary["decision"]["solver"] and learned["trials"]:
             real, predicted = text.total(learned["cost"]), text.total(learned["predicted_cost"])
@@ -141,9 +148,8 @@ def _doubts_about_the_saving(summary: Mapping[str, Any], text: DecisionText) -> 
             f"Today's practice {reason}, so the comparison cuts it back. If it could spend freely, the policy would "
             f"{result} {text.total(abs(unlimited_saving))}{'' if unlimited_saving >= 0 else ' more'}."
         )
-    is_for_few_agents = any(row["n_agents"] for row in summary["results"])
-    slack = _NEGLIGIBLE_DIFFERENCE * abs(saving["mean"])
-    if is_for_few_agents and saving["on_the_model"] < saving["low"] - slack:
+    slack = _NEGLIGIBLE_DIFFERENCE * abs(saving["mean"]) + _STANDARD_ERRORS * saving["model_stderr"]
+    if saving["on_the_model"] < saving["low"] - slack:
         doubts.append(
             f"The saving is for a large population. With {text.units.agent.counted(decision['n_agents'])}, the model "
             f"gives only {text.total(saving['on_the_model'])}."

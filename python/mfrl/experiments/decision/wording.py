@@ -17,7 +17,8 @@ Row = Mapping[str, Any]  # A row of "today"; see `today.summarise_today`.
 
 _MOST_TABLE_ROWS = 10
 _MOST_NAMED = 3  # A sentence or a cell names at most so many states, actions or budgets.
-_ROUNDING = 1e-7  # A saving under this share of the cost is none.
+_ROUNDING = 1e-7  # An interval narrower than this share of the cost has no width.
+_NEGLIGIBLE_SAVING = 1e-4  # As a share of the cost.
 
 
 def quoted(name: str) -> str:
@@ -120,7 +121,9 @@ class DecisionText:
         if decision["cost"] is None:
             return f"{subject} is unstable, so its cost is infinite."
         if not self.has_choice:
-            subject = "There is no choice of actions. Going on as now"
+            subject = "Going on as now, which is the only choice,"
+        if self._n_agents:
+            subject = f"For {self.units.agent.counted(self._n_agents)}, {subject[0].lower()}{subject[1:]}"
         sentence = f"{subject} costs {self._total_and_each(decision['cost'])} {self._period}"
         if self.has_choice and decision["constant"] is not None and not self._summary.get("data"):
             is_finite = self._summary["results"][0]["start"] is not None
@@ -134,15 +137,16 @@ class DecisionText:
         saving = self._decision["saving"]
         mean, low, high = saving["mean"], saving["low"], saving["high"]
         rounding = _ROUNDING * abs(self._decision["cost"])
-        if abs(mean) <= rounding:
-            first = f"That costs the same as {self.practice_name}: {self.total(self._decision['cost'])} {self._period}."
+        negligible = _NEGLIGIBLE_SAVING * abs(self._decision["cost"])
+        if abs(mean) <= negligible:
+            first = f"That costs about the same as {self.practice_name}: {self.total(self._decision['cost'])} {self._period}."
         else:
             amount = self._total_and_each(abs(mean))
             effect = f"saves {amount} against" if mean > 0 else f"costs {amount} more than"
             first = f"Keeping to this policy {effect} {self.practice_name}, {self._period}."
         if low is None:
             return [first, "That figure could not be tested on the records, and is probably too hopeful."]
-        if high - low <= rounding:
+        if high - low <= rounding or max(-low, high) <= negligible:
             return [first]
 
         n_agents = self._n_agents or 1
@@ -233,17 +237,18 @@ class DecisionText:
             return None
         costs = (practice["cost"], decision["cost"])
         each = f"per {self.units.agent.singular}"
-        lines = [[self._as_rate(f"cost {each}"), *(self.units.money(cost, 4) for cost in costs)]]
+        when = f", each {self.units.step.singular}" if decision["objective"]["per_step"] else ""
+        lines = [[f"cost {each}{when}", *(self.units.money(cost, 4) for cost in costs)]]
         if self._n_agents:
             lines.insert(
                 0,
                 [
-                    self._as_rate("cost in all"),
+                    f"cost in all{when}",
                     *(self.units.money(cost * self._n_agents, 4) for cost in costs),
                 ],
             )
         for name, outcome in decision["outcomes"].items():
-            title = self._as_rate(name if self._n_agents else f"{name} {each}")
+            title = f"{name}{when}" if self._n_agents else f"{name} {each}{when}"
             lines.append([title, self.quantity(practice["outcomes"][name]), self.quantity(outcome)])
         return Listing(["", self.practice_name, "this policy"], lines, n_label_columns=1)
 
@@ -259,7 +264,7 @@ class DecisionText:
             )
         if (
             not objective["per_step"]
-            and saving["mean"] > _ROUNDING * abs(decision["cost"])
+            and saving["mean"] > _NEGLIGIBLE_SAVING * abs(decision["cost"])
             and objective["steps"] != 1
         ):
             steps = objective["steps"]
@@ -289,7 +294,7 @@ def _grouped_states(rows: list[Row]) -> list[tuple[str, list[Row]]]:
     if len(rows) <= _MOST_TABLE_ROWS:
         return [(row["state"], [row]) for row in rows]
     runs = [list(run) for _, run in itertools.groupby(rows, key=lambda row: list(row["gets"]))]
-    if len(runs) <= _MOST_TABLE_ROWS:
+    if len(runs) <= _MOST_TABLE_ROWS and "levels" not in rows[0]:
         return [(_name_of_run(run), run) for run in runs]
 
     by_main_action: dict[str, list[Row]] = {}
@@ -298,7 +303,22 @@ def _grouped_states(rows: list[Row]) -> list[tuple[str, list[Row]]]:
     groups = list(by_main_action.values())
     if len(groups) > _MOST_TABLE_ROWS:
         groups[_MOST_TABLE_ROWS - 1 :] = [list(itertools.chain(*groups[_MOST_TABLE_ROWS - 1 :]))]
-    return [(in_a_series([row["state"] for row in group]), group) for group in groups]
+    return [(_name_of_group(group, rows), group) for group in groups]
+
+
+def _name_of_group(group: list[Row], all_rows: list[Row]) -> str:
+    """Name some states by the levels that they share on the model's axes if that picks them out, or else one by one."""
+    if len(group) == len(all_rows):
+        return f"all {len(group):,} that have agents"
+    shared = {}
+    for axis in group[0].get("levels", ()):
+        levels = list(dict.fromkeys(row["levels"][axis] for row in group))
+        if len(levels) <= _MOST_NAMED and any(row["levels"][axis] not in levels for row in all_rows):
+            shared[axis] = levels
+    n_matches = sum(all(row["levels"][axis] in levels for axis, levels in shared.items()) for row in all_rows)
+    if n_matches == len(group):
+        return "; ".join(f"{axis} {' or '.join(levels)}" for axis, levels in shared.items())
+    return in_a_series([row["state"] for row in group])
 
 
 def _name_of_run(rows: list[Row]) -> str:
