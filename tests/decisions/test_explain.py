@@ -171,6 +171,26 @@ def test_a_jump_of_the_policy_is_no_slope():
     assert found.benefit == pytest.approx(cost[:, :1] - cost)
 
 
+def test_an_agent_in_an_empty_state_gets_what_the_policy_would_then_do():
+    moves = np.stack([[[0.8, 0.2, 0], [0, 0.7, 0.3], [0, 0, 1]], [[1, 0, 0]] * 3], axis=1)
+    cost, kernel = np.add.outer([0, 3, 10], [0, 2.0]), np.eye(2)[[0, 1, 1]]
+    model = mfrl.FiniteModel(3, 2, moves, cost, discount=0.9)
+    chain = np.einsum("sa,san->sn", kernel, moves)
+    q = cost + 0.9 * moves @ np.linalg.solve(np.eye(3) - 0.9 * chain, (kernel * cost).sum(axis=1))
+    found = mfrl.explain(model, mfrl.value_iteration(model, 10).policy, [0.6, 0.2, 0.2])
+    assert found.benefit == pytest.approx(q[:, :1] - q, abs=1e-5)
+
+
+def test_a_policy_that_makes_the_flow_chaotic_gets_a_warning():
+    def logistic_map(mu):
+        share = 4 * mu[:, 1] * mu[:, 0]
+        return np.stack([1 - share, share], axis=1)[:, None].repeat(2, axis=1)
+
+    model = mfrl.FiniteModel(2, 2, [np.eye(2)] * 2, [[0, 0], [1, 1]], discount=0.9)
+    with pytest.warns(UserWarning, match="reacts so sharply"):
+        assert mfrl.explain(model, logistic_map, [0.7, 0.3]).benefit[:, 1] == pytest.approx(-0.9)
+
+
 def test_a_lasting_gain_under_the_average_is_endless():
     model = mfrl.FiniteModel(2, 2, [[[1, 0], [0, 1]], [[0, 1], [0, 1]]], [[1, 5], [0, 0]], discount="average")
     assert mfrl.explain(model, [[1, 0]] * 2, [1, 0]).benefit[0].tolist() == [0, np.inf]

@@ -55,6 +55,11 @@ def test_a_frame_gives_what_its_columns_do(form):
     assert mfrl.assign(model, HALF, frame, priority="Load", seed=0).tolist() == expected.tolist()
 
 
+def test_numbers_in_a_dict_are_not_read_as_text():
+    agents = {"state": ["worn"] * 2, "load": [1.125, 900]}
+    assert mfrl.assign(machine_model(MACHINES), HALF, agents, priority="load").tolist() == ["run", "repair"]
+
+
 def test_a_frame_may_have_the_logs_measurement():
     log = machine_log().assign(wear=lambda rows: rows.state + 0.5).drop(columns="state")
     fitted = mfrl.fit(machine_model(), mfrl.read_log(log, columns={"state": "wear"}, bins=[0, 1, 2, 3]))
@@ -75,6 +80,7 @@ def test_a_frame_may_have_the_logs_measurement():
             {"priority": "load"},
             "row 7 .* priority is missing",
         ),
+        (TODAY.assign(LOAD=1), {"priority": "load"}, "two columns 'load'"),
         (TODAY.rename(columns={"state": "shape"}), {}, "column="),
         (TODAY.replace("worn", "torn"), {}, "row 50 of the table of agents"),
     ],
@@ -84,12 +90,14 @@ def test_a_mistake_is_named(states, options, message):
         mfrl.assign(machine_model(MACHINES), HALF, states, **options)
 
 
-@pytest.mark.parametrize("title", ["agent", "pump"])
+@pytest.mark.parametrize("title", ["agent", "pump", "pump id"])
 def test_a_whole_history_gets_a_warning(title):
     log = machine_log(n_agents=20, horizon=5).rename(columns={"agent": title}).drop(columns="action")
+    if title == "pump id":  # Nothing else says which column has the times.
+        log = log.assign(seen=log.time).drop(columns="time")
     with pytest.warns(UserWarning, match=f"20 agent.s. appear more than once in the column '{title}'"):
         mfrl.assign(machine_model(MACHINES), HALF, log)
-    assert len(mfrl.assign(machine_model(MACHINES), HALF, log[log.time == 4].assign(region=1))) == 20
+    assert len(mfrl.assign(machine_model(MACHINES), HALF, log[4::5].assign(region=1))) == 20
 
 
 def hidden_stages(usage=(0, 1)):

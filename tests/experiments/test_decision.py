@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
+import mfrl
 from commands import mfrl_command
 from logged_models import HABIT, MACHINE_COSTS, MACHINES, machine_log
 from mfrl.experiments.decision.trust import trust_points
@@ -16,6 +17,7 @@ from mfrl.experiments.decision.units import Noun, Units
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.report.wording import warnings_of
 from mfrl.plots.axes import shortened
+from mfrl.support.notes import collecting_warnings
 
 MODEL = f"""
 import numpy as np
@@ -25,10 +27,11 @@ import mfrl
 STATES = ["<i>good</i>", "=worn", "broken $x$"]
 
 
-def build(harm=1.0, limit=0.05, count: int = 1, log=None):
+def build(harm=1.0, limit=0.05, count: int = 1, log=None, starts=(0.5, 0.3, 0.2), cap=None):
     cost = 1e5 * np.add.outer(harm * np.array([0, 0.3, 2]), [0, 1.0])
     budget = mfrl.Budget([0, 1], limit, name="<b>shop</b>")
-    options = dict(discount=0.8, budgets=[budget], starts=[0.5, 0.3, 0.2], outcomes={{"idle": [0, 0, 1]}})
+    options = dict(discount=0.8, budgets=[budget], starts=starts, outcomes={{"idle": [0, 0, 1]}})
+    options |= {{"caps": cap and [mfrl.Cap([0, 0, 1], cap, name="standing")], "horizon": cap and 8}}
     model = mfrl.FiniteModel(STATES, ["run", "repair"], {MACHINES.tolist()}, cost, **options)
     return model if log is None else mfrl.fit(model, log)
 
@@ -36,9 +39,6 @@ def build(harm=1.0, limit=0.05, count: int = 1, log=None):
 def habit(mu):
     return [[1, 0], [0.9, 0.1], [1, 0]]
 
-
-def worst_first(mu):
-    return [[1, 0], [1, 0], [0, 1]]
 """
 CONFIG = """\
 model.name = "own.py:build"
@@ -109,7 +109,13 @@ def test_the_first_screen_says_what_to_do_and_what_it_saves(against_a_rule):
     total = 200 * read(against_a_rule, "summary.json")["decision"]["saving"]["mean"]
     assert "This month, choose “repair” for 10 of the 200 <u>pumps, in the state “broken $x$”" in text
     assert f"saves ${total / 1e6:.3g}" in text
-    assert all(words in text for words in ("With 90% confidence", "Proven", "Assumed", "<b>shop</b>", "idle"))
+    assert all(
+        words in text
+        for words in ("the simulation puts the saving between", "Proven", "Assumed", "<b>shop</b>", "idle")
+    )
+    assert re.search(
+        rf"idle, in an average month +{0.2 * 200 * habits_total(np.c_[[0, 0, 1]]) // 10:.0f}\d", text
+    )
     assert not re.search(r"\de[+-]\d", text)
 
 
@@ -144,8 +150,56 @@ def test_a_log_gives_the_practice_and_the_paired_saving(tmp_path):
     assert summary["decision"]["n_agents"] == 500
     text = first_screen(tmp_path)
     assert all(
-        words in text for words in ("against today's practice", "Tested", "would now use", "cuts it back")
+        words in text
+        for words in ("against today's practice", "Tested", "With 90% confidence", "practice as it is")
     )
+
+
+def test_few_agents_are_judged_as_few(tmp_path):
+    # Ten agents have half a repair to spend, which is none. So nothing can be saved, although the mean field saves
+    # much.
+    machine_log(habit=[[0.8, 0.2], [0.9, 0.1], [0.99, 0.01]]).to_csv(tmp_path / "log.csv", index=False)
+    assert run(tmp_path, CONFIG.replace("= 200,", "= [500, 10],") + '[log]\nfile = "log.csv"').exit_code == 0
+    decision = read(tmp_path, "summary.json")["decision"]
+    assert decision["n_agents"] == 10
+    assert abs(decision["saving"]["mean"]) < 0.03 * decision["cost"]
+
+
+def test_a_start_that_is_not_today_is_named_and_can_be_replaced(tmp_path):
+    (log := machine_log()).to_csv(tmp_path / "log.csv", index=False)
+    config = CONFIG.replace("n_agents = 200, ", "") + '[log]\nfile = "log.csv"'
+    counts = np.bincount(log.state[log.time == 23])
+    for options in (["--set", "model.args.starts=[1,0,0]"], ["--set", "evaluate.starts=today"]):
+        assert run(tmp_path, config, "--overwrite", *options).exit_code == 0
+        rule = pd.read_csv(tmp_path / "out/todays-rule.csv")
+        assert rule.groupby("state", sort=False).agents.sum().tolist() == counts.tolist()
+        assert ("model's own start" in first_screen(tmp_path)) == ("today" not in options[1])
+    assert read(tmp_path, "summary.json")["results"][0]["start"] == pytest.approx(counts / 500)
+
+
+def test_a_practice_that_breaks_a_cap_is_no_fair_match(tmp_path):
+    config = CONFIG.replace("n_agents = 200, ", "") + RULE
+    assert (
+        run(tmp_path, config, "--set", "model.args.cap=0.3", "--set", "model.args.limit=0.2").exit_code == 0
+    )
+    assert "the rule “habit” breaks the limit “standing”" in first_screen(tmp_path)
+
+
+def test_the_warnings_of_a_fit_are_put_into_plain_words(against_a_rule):
+    rng, shape = np.random.default_rng(0), (300, 40)
+    agents, times = np.indices(shape)
+    states = rng.random(shape) < rng.uniform(0, 0.5, (300, 1)) + rng.uniform(0, 0.5, 40)
+    is_kept = (rng.random(shape) < np.where(np.roll(states, 1, axis=1), 0.8, 1)).ravel()
+    log = {"agent": agents, "time": times, "state": states * 1, "action": (agents + times) % 2}
+    with collecting_warnings(UserWarning) as notes:
+        mfrl.fit(
+            mfrl.FiniteModel(2, 2, None, 0, discount=0.5), {key: log[key].ravel()[is_kept] for key in log}
+        )
+    text = " ".join(
+        point.text for point in trust_points(read(against_a_rule, "summary.json") | {"notes": notes})
+    )
+    for words in ("Some months", "pumps differ", "could not be used"):
+        assert words in text, notes
 
 
 def test_a_researchers_run_opens_with_its_result(tmp_path):
@@ -210,7 +264,7 @@ def test_a_loss_to_a_baseline_in_any_row_gets_a_warning(against_a_rule):
     row = next(row for row in summary["results"] if row["solver"] == "solve" and row["n_agents"])
     row |= {"constant": row["cost"] / 1.013, "stderr": row["cost"] / 1000}
     assert re.search(r"a constant control only [\d,]+ .200 agents", warnings_of(summary)[0])
-    assert any("a constant control only" in point.text for point in trust_points(summary))
+    assert any("a simple rule costs less" in point.text for point in trust_points(summary))
     row |= {"constant": 1e9, "cost": 1e8}
     assert "the rule 'habit' only" in warnings_of(summary)[0]
 

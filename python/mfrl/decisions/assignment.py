@@ -30,7 +30,6 @@ from mfrl.problems.dynamics.rounding import round_counts, warn_of_rounding
 from mfrl.problems.spec import Spec
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.support.checks import Floats, Ints
-from mfrl.support.notes import silencing_warnings
 from mfrl.support.seeds import Seed, as_generator, draw_key
 
 # To see whose action is left to chance, the rounding is repeated so many times.
@@ -136,23 +135,21 @@ class Assignment:
         if len(self.actions) == 0:
             return np.zeros(n_states, np.int64)
         trials = np.concatenate([self.action_counts[None], self._rounded(_N_TRIAL_ROUNDINGS, self.rng)])
-        # The agents of a state stand in line, and these are the places [trials, S, A] at which each action ends.
+        # The agents of a state stand in line, and each action goes to a stretch of it. These are the places
+        # [trials, S, A] at which the stretches end.
         ends = np.take_along_axis(trials, self._action_order[None], axis=2).cumsum(axis=2)
-        states, priority = self.agents.states, self.agents.priority
-        # A *tie* is the agents of one state who have the same priority. The ties are sorted as they stand in line.
-        if priority is None:
-            tie_sizes = np.bincount(states, minlength=n_states)
-            tie_states = np.arange(n_states)
-        else:
-            levels, level_of_agent = np.unique(-priority, return_inverse=True)
-            ties, tie_sizes = np.unique(states * len(levels) + level_of_agent, return_counts=True)
-            tie_states = ties // len(levels)
+        tie_states, tie_sizes = _ties(self.agents, n_states)
         state_sizes = self.action_counts.sum(axis=1)
-        after_tie = tie_sizes.cumsum() - (state_sizes.cumsum() - state_sizes)[tie_states]
-        is_cut = (ends.min(axis=0)[tie_states] < after_tie[:, None]) & (
-            ends.max(axis=0)[tie_states] > (after_tie - tie_sizes)[:, None]
+        agents_in_earlier_states = state_sizes.cumsum() - state_sizes
+        tie_ends = tie_sizes.cumsum() - agents_in_earlier_states[tie_states]
+        tie_starts = tie_ends - tie_sizes
+        # Chance decides for a tie if some stretch can end both before the tie's end and after its start.
+        can_end_before = ends.min(axis=0)[tie_states] < tie_ends[:, None]
+        can_end_after = ends.max(axis=0)[tie_states] > tie_starts[:, None]
+        is_left_to_chance = (can_end_before & can_end_after).any(axis=1)
+        return np.bincount(tie_states[is_left_to_chance], tie_sizes[is_left_to_chance], n_states).astype(
+            np.int64
         )
-        return np.bincount(tie_states, tie_sizes * is_cut.any(axis=1), n_states).astype(np.int64)
 
     def _present_shares(self, counts: Ints) -> Floats | None:
         """Return the part [1, S] of the law that can use a budget, or None if nobody is absent."""
@@ -197,8 +194,7 @@ class Assignment:
         benefit: Floats = np.zeros(spec.kernel_shape)
         is_any_state_split = (np.count_nonzero(self.action_counts, axis=1) > 1).any()
         if self.agents.priority is not None and is_any_state_split:
-            with silencing_warnings():
-                explanation = self.explanation
+            explanation = self.explanation
             if explanation is not None:
                 benefit = self.as_listed(np.where(spec.mask, explanation.benefit, 0))
                 largest = np.abs(benefit[np.isfinite(benefit)]).max()
@@ -216,3 +212,15 @@ class Assignment:
         actions = np.empty(len(states), np.int64)
         actions[line] = self._action_order.ravel().repeat(counts_in_order.ravel())
         return actions
+
+
+def _ties(agents: Agents, n_states: int) -> tuple[Ints, Ints]:
+    """Return the state and the size of each *tie*, which is the agents of one state who have the same priority.
+
+    The ties are sorted by state, and within it from the highest priority to the lowest.
+    """
+    if agents.priority is None:
+        return np.arange(n_states), np.bincount(agents.states, minlength=n_states)
+    levels, level_of_agent = np.unique(-agents.priority, return_inverse=True)
+    ties, sizes = np.unique(agents.states * len(levels) + level_of_agent, return_counts=True)
+    return ties // len(levels), sizes

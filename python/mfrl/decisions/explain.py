@@ -30,7 +30,7 @@ from mfrl.support.checks import Floats
 from mfrl.support.digits import in_digits
 from mfrl.support.laws import as_law
 from mfrl.support.listing import Listing
-from mfrl.support.notes import warn
+from mfrl.support.notes import silencing_warnings, warn
 
 # A future of up to so many steps is taken whole. A longer one is doubled from `_FIRST_STEPS` until the benefits settle.
 _SHORT_FUTURE = 1024
@@ -47,9 +47,10 @@ _FEWEST_PATHS = 16
 _MOST_PATHS = 2048
 _MOST_PATHS_WITH_REACTIONS = 128  # The policy is then called in each step of each path.
 
-_GAIN_ROUNDING = (
-    1e-9  # Two long-run averages that differ by less than this share of the largest cost are equal.
-)
+# A policy's reactions have fed on each other if they spread the marginal costs over so many times their range without.
+_UNSTABLE_GROWTH = 30
+# Two long-run averages that differ by less than this share of the largest cost are equal.
+_GAIN_ROUNDING = 1e-9
 _MOST_PRINTED_ROWS = 60
 
 
@@ -67,7 +68,7 @@ class Explanation:
     benefit: Floats
     _spec: Spec
     _law: Floats
-    _prices: Floats  # [M], the prices of the budgets in this step, in the budgets' own scales.
+    _prices: Floats
 
     def __repr__(self) -> str:
         return "Explanation({} states, {} actions)".format(*self._spec.kernel_shape)
@@ -85,15 +86,10 @@ class Explanation:
         n_omitted = len(pairs) - len(rows)
         return f"{table}\nand {n_omitted:,} more rows; see .kernel and .benefit" if n_omitted else table
 
-    def _benefit_per_use(self, benefit: Floats, extra_usage: Floats) -> Floats:
-        """Return each `benefit` [S, A] for one unit of the budgets, of which it needs the `extra_usage` [M, S, A].
 
-        Several budgets are added up at their prices, or in their own scales if none has a price.
-        """
-        weights = self._prices.clip(0) if (self._prices > 0).any() else np.ones(len(self._prices))
-        use = np.tensordot(weights, extra_usage, 1)
-        # An action that uses nothing counts as using a trifle, so such actions come first if they help at all.
-        return np.asarray(benefit / np.maximum(use, _GAIN_ROUNDING * (use.max() if use.max() > 0 else 1)))
+def present_prices(explanation: Explanation) -> Floats:
+    """Return the prices [M] that the policy implies for the budgets in the present step, in the budgets' own scales."""
+    return explanation._prices  # noqa: SLF001
 
 
 def explain(
@@ -152,7 +148,9 @@ def explain(
         # The library's other policies are piecewise constant in the law.
         is_smooth = isinstance(policy, FeedbackPolicy | NeuralPolicy) or not isinstance(policy, Policy)
         reacts = is_smooth and not policy_ignores_law and not actor.is_random
-        marginal = _of_interacting_agents(dynamics, actor, situation, reacts=reacts)
+        marginal = _of_interacting_agents(dynamics, actor, situation, reacts=False)
+        if reacts:
+            marginal = _with_reactions(dynamics, actor, situation, without=marginal)
     return Explanation(marginal.kernel, _benefits(spec, marginal.costs), spec, law, marginal.prices)
 
 
@@ -206,6 +204,25 @@ def _stationary_q_values(mdp: MDP, kernels: Floats, costs: Floats) -> Floats:
     extra_gains = next_gains - np.take_along_axis(next_gains, first_actions, axis=2)
     is_endless = np.abs(extra_gains) > _GAIN_ROUNDING * np.abs(costs).max()
     return np.where(is_endless, np.copysign(np.inf, extra_gains), q)
+
+
+def _with_reactions(
+    model: ModelDynamics, actor: Actor, situation: Situation, without: MarginalCosts
+) -> MarginalCosts:
+    """Return the marginal costs with the policy's reactions to the law, unless those are unstable."""
+    with np.errstate(over="ignore", invalid="ignore"), silencing_warnings():
+        try:
+            marginal = _of_interacting_agents(model, actor, situation, reacts=True)
+        except ValueError:  # The costates have overflowed, and their finite differences have failed.
+            marginal = without._replace(costs=np.full(without.costs.shape, np.nan))
+        is_allowed = model.spec.mask
+        if np.ptp(marginal.costs[is_allowed]) <= _UNSTABLE_GROWTH * np.ptp(without.costs[is_allowed]):
+            return marginal
+    warn(
+        "the policy reacts so sharply that the least change of the law grows from step to step. So the benefits leave "
+        "its reactions out, and are only a guide"
+    )
+    return without
 
 
 def _of_interacting_agents(

@@ -11,10 +11,10 @@ that cut. For an optimal plan the variance is 0, and p is the Lagrange multiplie
 
 Some prices cannot be found within their own step. A budget may bind although no state is split, and a cap is kept by
 the actions of many earlier steps. These are *open* prices. Marginal costs are linear in them, so the pass carries one
-*column* for the model's own costs, and a further one for a unit of each open price. At the end, the same regression
+*term* for the model's own costs, and a further one for a unit of each open price. At the end, the same regression
 over all steps together gives the open prices.
 
-Array axes: C columns, B paths, S states, A actions and M budgets. Usage and prices are in the budgets' own scales.
+Array axes: C terms, B paths, S states, A actions and M budgets. Usage and prices are in the budgets' own scales.
 """
 
 from typing import NamedTuple
@@ -79,10 +79,10 @@ def step_prices(
     return StepPrices(first_guess + changes.transpose(2, 0, 1), open_directions)
 
 
-def column_weights(covariances: Floats) -> Floats:
-    """Return the weights [C] that combine the columns: 1 for the model's own costs, and then each open price.
+def term_weights(covariances: Floats) -> Floats:
+    """Return the weights [C] that combine the terms: 1 for the model's own costs, and then each open price.
 
-    `covariances` [C, C] are those of the columns' priced costs within the states, summed over all steps.
+    `covariances` [C, C] are those of the terms' priced costs within the states, summed over all steps.
     """
     open_prices, _ = _solve_where_determined(covariances[None, 1:, 1:], -covariances[None, 1:, :1])
     return np.concatenate([[1.0], open_prices.ravel()])

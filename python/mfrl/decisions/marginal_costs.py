@@ -7,19 +7,19 @@ simulated, and H is then found backwards along its flow:
     costate[t, s] = Σ_a kernel[t, s, a] (H[t, s, a] + prices[t] · usage[s, a]) + reaction[t, s]
 
 The planner's own backward pass is given its prices. Here only the policy is given, so each step's prices are inferred
-from it on the way back; `implied_prices.py` says how, and what a *column* is. The *reaction* is what a feedback policy
+from it on the way back; `implied_prices.py` says how, and what a *term* is. The *reaction* is what a feedback policy
 adds to the cost by choosing another kernel when one more agent is in a state.
 
-Array axes: T steps, C columns, B paths of the common noise, S states, A actions and M budgets.
+Array axes: T steps, C terms, B paths of the common noise, S states, A actions and M budgets.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mfrl._core import native
-from mfrl.decisions.implied_prices import column_weights, deviations, step_prices
+from mfrl.decisions.implied_prices import deviations, step_prices, term_weights
 from mfrl.evaluation.rollout import Rollout, Streams
 from mfrl.policies.actor import Actor
 from mfrl.policies.observation import ObservationArrays
@@ -35,8 +35,11 @@ from mfrl.support.checks import Bools, Floats
 _KEY = 0  # The paths always have the same random numbers, so an explanation can be repeated.
 _BINDING_SLACK = 1e-4  # A limit binds if at most this share of it is left.
 _ROUNDING = 1e-9  # It is added to that slack, for a limit of 0.
-# Only so many open prices are found, since each adds a column to every earlier step. The latest ones are dropped.
-_MOST_OPEN_PRICES = 100
+# Each open price adds a term to every earlier step. Once there are so many, only so many first steps add more.
+_MANY_OPEN_PRICES = 100
+
+_EMPTY = 1e-9  # A state with a smaller share counts as empty.
+_TRACE = 1e-6  # To see what the policy would do with an agent there, it is shown this share.
 
 _PROBE_LENGTH = 1e-5  # A policy's reaction is measured by moving this share of the agents, or of a stock.
 # A change of the kernel is a jump, and has no slope, if a probe of twice the length gives a slope that differs so much.
@@ -92,51 +95,62 @@ class _BackwardPass:
         """Go back from the last step to the first."""
         flow, spec = self._flow, self._spec
         own_costs = self._costs_with_externality()
-        budgets = spec.budgets
-        usage = np.empty((0, *spec.kernel_shape)) if budgets is None else budgets.usage
-        costates = flow.scenario.tail.costate(flow, flow.terminal_costs, own_costs[-1], self._derivatives)[
-            None
-        ]
+        usage = np.empty((0, *spec.kernel_shape)) if spec.budgets is None else spec.budgets.usage
+        last_costate = flow.scenario.tail.costate(flow, flow.terminal_costs, own_costs[-1], self._derivatives)
+        costates = last_costate[None]
         prices = np.zeros((1, flow.scenario.batch, len(usage)))
+        # These are the discounted sums, over the later steps, of the terms' covariances within the states.
         covariances = np.zeros((1, 1))
 
         for step in reversed(range(flow.scenario.steps)):
             laws, kernels = flow.laws[step], flow.kernels[step]
-            costates = _with_columns(costates, self._binding_caps(step))
+            cap_weights = self._binding_caps(step, len(costates))
+            costates = _with_terms(costates, cap_weights)
+            prices = _with_terms(prices, np.zeros((len(cap_weights), len(usage))))
             costs = spec.discount * self._costs_of_next_state(step, costates)
             costs[0] += own_costs[step]
-            prices = _with_columns(prices, np.zeros((len(costs) - len(prices), len(usage))))
-            if budgets is not None:
-                binds = self._binding_budgets(step)
-                # A stock keeps its price, in the money of this step. A budget that binds tries that of the next step.
-                first_guess = np.where(budgets.is_stock, spec.discount * prices, np.where(binds, prices, 0))
-                prices, open_directions = step_prices(spec, laws, kernels, costs, binds, first_guess)
-                if self._finds_open_prices:
-                    prices = _with_columns(prices, open_directions)
-                    costs = _with_columns(costs, np.zeros((len(open_directions), *spec.kernel_shape)))
-
-            # Column 0 stays, and of the open prices the earliest, which were added last.
-            kept = np.r_[0, np.arange(1, len(costs))[-_MOST_OPEN_PRICES:]]
-            covariances = np.pad(covariances, (0, len(costs) - len(covariances)))[np.ix_(kept, kept)]
-            costs, prices = costs[kept], prices[kept]
+            if spec.budgets is not None:
+                costs, prices = self._price_the_budgets(step, costs, later_prices=prices)
 
             priced_costs = costs + np.tensordot(prices, usage, 1)
             costates = (kernels * priced_costs).sum(axis=3)
             if len(costs) > 1:
                 residuals = deviations(spec, laws, kernels, priced_costs)[0]
-                covariances = spec.discount * covariances + residuals @ residuals.T
+                n_new_terms = len(costs) - len(covariances)  # They played no part in the later steps.
+                covariances = spec.discount * np.pad(covariances, (0, n_new_terms)) + residuals @ residuals.T
             if self._reacts and step > 0:
                 to_the_law, to_the_stocks = self._reactions(step, priced_costs[0])
                 costates[0] += to_the_law
-                if budgets is not None:
-                    prices[0][:, budgets.stocks] += to_the_stocks
+                if spec.budgets is not None:
+                    prices[0][:, spec.budgets.stocks] += to_the_stocks
 
-        weights = column_weights(covariances)
+        weights = term_weights(covariances)
         return MarginalCosts(
             kernel=flow.kernels[0].mean(axis=0),
             costs=np.tensordot(weights, costs, 1).mean(axis=0),
             prices=np.tensordot(weights, prices, 1).mean(axis=0),
         )
+
+    def _opens_prices(self, step: int, n_terms: int) -> bool:
+        """Return whether this step may add open prices to so many terms. Early steps matter most, and always may."""
+        return self._finds_open_prices and (step < _MANY_OPEN_PRICES or n_terms < _MANY_OPEN_PRICES)
+
+    def _price_the_budgets(self, step: int, costs: Floats, later_prices: Floats) -> tuple[Floats, Floats]:
+        """Return the costs [C, B, S, A] and this step's prices [C, B, M], with a new term for each open price."""
+        spec, flow = self._spec, self._flow
+        assert spec.budgets is not None
+        binds = self._binding_budgets(step)
+        # A stock keeps its price, in the money of this step. A budget that binds tries that of the next step.
+        first_guess = np.where(
+            spec.budgets.is_stock, spec.discount * later_prices, np.where(binds, later_prices, 0)
+        )
+        prices, open_directions = step_prices(
+            spec, flow.laws[step], flow.kernels[step], costs, binds, first_guess
+        )
+        if not self._opens_prices(step, len(costs)):
+            return costs, prices
+        no_costs = np.zeros((len(open_directions), *spec.kernel_shape))
+        return _with_terms(costs, no_costs), _with_terms(prices, open_directions)
 
     def _costs_with_externality(self) -> Floats:
         """Return what an agent pays in each step, plus what it adds to the others' costs in that step, [T, B, S, A]."""
@@ -154,8 +168,8 @@ class _BackwardPass:
             [native.expect(costate, transitions, len(self._spec.actions)) for costate in costates]
         )
         if flow.transitions_depend_on_law:
-            n_columns, n_paths, n_states = costates.shape
-            points = points_of(flow, step, step + 1).select(np.tile(np.arange(n_paths), n_columns))
+            n_terms, n_paths, n_states = costates.shape
+            points = points_of(flow, step, step + 1).select(np.tile(np.arange(n_paths), n_terms))
             externality = self._derivatives.transition(points._replace(values=costates.reshape(-1, n_states)))
             costs += externality.reshape(*costates.shape, -1)
         return costs
@@ -171,10 +185,10 @@ class _BackwardPass:
         is_used_up = budgets.use(self._flow.laws[step], self._flow.kernels[step]) >= limits - slack
         return np.asarray(is_used_up & ~(budgets.is_stock & (limits <= slack)))
 
-    def _binding_caps(self, step: int) -> Floats:
+    def _binding_caps(self, step: int, n_terms: int) -> Floats:
         """Return the weights [n, S] of the caps at whose limit the law stands after this step."""
         caps = self._spec.caps
-        if caps is None or not self._finds_open_prices:
+        if caps is None or not self._opens_prices(step, n_terms):
             return np.empty((0, len(self._spec.states)))
         is_at_limit = np.abs(caps.excess(self._flow.laws[step + 1, 0])) <= _BINDING_SLACK
         return np.asarray(caps.weights[is_at_limit])
@@ -193,8 +207,11 @@ class _BackwardPass:
                 (self._probed_kernels(step, paths, length) - kernels[paths, None]) / length
                 for length in (_PROBE_LENGTH, 2 * _PROBE_LENGTH)
             )
-            disagreement = np.abs(slopes - longer_slopes).max(axis=(2, 3))
-            is_smooth = disagreement <= _JUMP_TOLERANCE * np.abs(slopes).max(axis=(2, 3))
+            has_agents = self._flow.laws[step, paths, None, :, None] >= _EMPTY
+            disagreement = np.abs(slopes - longer_slopes).max(axis=(2, 3), where=has_agents, initial=0)
+            is_smooth = disagreement <= _JUMP_TOLERANCE * np.abs(slopes).max(
+                axis=(2, 3), where=has_agents, initial=0
+            )
             reactions[paths] = np.where(
                 is_smooth, np.einsum("bpsa,bsa->bp", slopes, weighted_costs[paths]), 0
             )
@@ -236,14 +253,31 @@ def _simulate(
     spent = episodes.spent
     for step in Rollout(episodes, actor, streams).steps(steps):
         observations.append(ObservationArrays(step.before, step.t, step.draws, spent=spent))
-        kernels.append(step.kernels)
+        # The first step's kernel is reported as it is, and no marginal cost of that step depends on it.
+        is_first = step.number == 0
+        kernels.append(
+            step.kernels if is_first else _with_rows_for_empty_states(actor, observations[-1], step.kernels)
+        )
         noise.append(step.z)
         spent = step.after.spent
     return observations, np.array(kernels), None if model.noise is None else np.array(noise)
 
 
-def _with_columns(columns: Floats, new_rows: Floats) -> Floats:
-    """Return an array [C, B, ...] with a further column for each of the `new_rows` [n, ...], the same on all paths."""
+def _with_rows_for_empty_states(actor: Actor, seen: ObservationArrays, kernels: Floats) -> Floats:
+    """Return the kernels [B, S, A], in which each empty state has the row that it would get with a few agents in it.
+
+    A policy may give an empty state any row at no cost. But one more agent who comes there makes it matter.
+    """
+    is_empty = seen.laws < _EMPTY
+    if not is_empty.any():
+        return kernels
+    laws = seen.laws + _TRACE * is_empty
+    with_traces = replace(seen, laws=laws / laws.sum(axis=1, keepdims=True))
+    return np.where(is_empty[:, :, None], actor.act(with_traces, np.random.default_rng(_KEY)), kernels)
+
+
+def _with_terms(terms: Floats, new_rows: Floats) -> Floats:
+    """Return an array [C, B, ...] with a further term for each of the `new_rows` [n, ...], the same on all paths."""
     if not len(new_rows):
-        return columns
-    return np.concatenate([columns, new_rows[:, None].repeat(columns.shape[1], axis=1)])
+        return terms
+    return np.concatenate([terms, new_rows[:, None].repeat(terms.shape[1], axis=1)])

@@ -12,9 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mfrl.decisions.assignment import Assignment
-from mfrl.decisions.explain import Explanation
+from mfrl.decisions.explain import Explanation, present_prices
 from mfrl.problems.spec import Spec
 from mfrl.support.checks import Floats, Ints
+
+# An action that uses nothing counts as using this share of the largest use. So it comes first if it helps at all.
+_LEAST_USE = 1e-9
 
 
 class Ranking(NamedTuple):
@@ -45,15 +48,26 @@ def benefits_over_default(spec: Spec, explanation: Explanation) -> Floats:
     return np.asarray(np.subtract(benefit, of_default, out=np.zeros(benefit.shape), where=differs))
 
 
+def _extra_use(spec: Spec, explanation: Explanation) -> Floats:
+    """Return how much more of the budgets each action uses than its state's default, [S, A]. It is never 0.
+
+    Several budgets are added up at their prices, or in their own scales if none has a price.
+    """
+    if spec.budgets is None:
+        return np.ones(spec.kernel_shape)
+    prices = present_prices(explanation).clip(0)
+    use = np.tensordot(prices if prices.any() else np.ones(len(prices)), spec.budgets.usage, 1)
+    extra_use = use - np.take_along_axis(use, default_actions(spec)[:, None], axis=1)
+    return np.asarray(np.maximum(extra_use, _LEAST_USE * (np.abs(use).max() or 1)))
+
+
 def rank_agents(assignment: Assignment, explanation: Explanation) -> Ranking:
     """Return each agent's benefit and rank."""
     spec = assignment.spec
     defaults = default_actions(spec)
     benefit = assignment.as_listed(benefits_over_default(spec, explanation))
-    usage = np.empty((0, *spec.kernel_shape)) if spec.budgets is None else spec.budgets.usage
-    extra_usage = usage - np.take_along_axis(usage, defaults[None, :, None], axis=2)
     is_alternative = spec.mask & (np.arange(len(spec.actions)) != defaults[:, None])
-    merit = np.where(is_alternative, explanation._benefit_per_use(benefit, extra_usage), -np.inf)  # noqa: SLF001
+    merit = np.where(is_alternative, benefit / _extra_use(spec, explanation), -np.inf)
 
     states, priority = assignment.agents.states, assignment.agents.priority
     is_served = assignment.actions != defaults[states]

@@ -1,9 +1,11 @@
 """Warns if a list has some agents more than once, as it does when a whole log is given in place of today's list.
 
 The agents are told apart by the column that the model's log had for them, or by one with a title such as "id". If there
-is none, but the list has several times, the column is guessed as `mfrl init --log` guesses it.
+is none, but the list has several times, the column is guessed as `mfrl init --log` guesses it. Lastly a first
+column is taken if its title suggests an identifier.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +21,7 @@ from mfrl.support.spellings import folded
 Columns = Mapping[str, Column]  # By their folded titles.
 
 _AGENT_TITLES = ("agent", "id")
+_IDENTIFIER = re.compile(r"(?<![a-z])(id|no|nr|number)(?![a-z])")  # As in "Machine ID".
 
 
 def titles_for_repeats(agent_title: str | None) -> list[str]:
@@ -31,7 +34,11 @@ def _agent_titles(agent_title: str | None) -> list[str]:
 
 
 def warn_of_repeats(
-    columns: Columns, agent_title: str | None, state_titles: Sequence[str], read_all: Callable[[], Columns]
+    columns: Columns,
+    agent_title: str | None,
+    state_titles: Sequence[str],
+    all_titles: Sequence[str],
+    read_all: Callable[[], Columns],
 ) -> None:
     """Warn if an agent has several rows. `read_all` gives all of the list's columns, of which `columns` are some."""
     state_titles = [folded(title) for title in state_titles]
@@ -40,6 +47,10 @@ def warn_of_repeats(
         columns = {title: column for title, column in read_all().items() if title not in state_titles}
         with suppress(ValueError):  # No column is plainly that of the agents.
             titles = [complete_roles({}, columns, Path())["agent"]]
+    first_title = folded(all_titles[0])
+    if not titles and _IDENTIFIER.search(first_title) and first_title not in state_titles:
+        columns = read_all()
+        titles = [first_title] if first_title in columns else []
     if not titles:
         return
 

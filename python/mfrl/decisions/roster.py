@@ -6,7 +6,9 @@ that the policy cannot see. If the model was fitted to a log, it may also have t
 `log_columns.py`.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -144,7 +146,9 @@ class RosterReader:
     def _read(self, table: _Table, titles: Titles) -> Roster:
         if not self._column:
             titles = self._in_log.latest_filled(table.columns, table.origin, titles)
-        warn_of_repeats(table.columns, self._in_log.agent_title, list(titles.values()), table.read_all)
+        warn_of_repeats(
+            table.columns, self._in_log.agent_title, list(titles.values()), table.all_titles, table.read_all
+        )
 
         names_by_key = self._names_by_key(titles)
         # Combine the columns like the digits of a number: the last axis varies fastest.
@@ -186,16 +190,17 @@ def _as_text(column: Column) -> Column:
 
 def _read_priority(table: _Table, title: str) -> Floats:
     """Return the number that each row has in the column with this title."""
+    subject = table.origin.path or table.origin.table
+    if list(map(folded, table.all_titles)).count(folded(title)) > 1:
+        raise ValueError(f"{subject} has two columns {title!r}; rename one")
     if folded(title) not in table.columns:
-        subject = table.origin.path or table.origin.table
         raise ValueError(
             f"{subject} has no column {title!r} for the priority. {suggest(title, table.all_titles)}"
         )
     column = table.columns[folded(title)]
     error_at = error_at_value(column, table.origin)
-    values = column.values
-    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf" and np.isfinite(values).all():
-        return np.asarray(values[column.codes], float)
+    if all(isinstance(value, Real | np.bool_) and math.isfinite(value) for value in column.values):
+        return np.asarray(np.array(column.values, float)[column.codes])
     texts = [without_accounting_format(text.strip().removesuffix("%")) for text in _as_text(column).values]
     if "" in texts:
         raise error_at(

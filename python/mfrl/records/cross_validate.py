@@ -15,7 +15,8 @@ greatest of them, and a multiple of the standard error is added on both sides.
 
 The *saving* is the logged policy's cost on the same two halves, kept within the budgets, less that estimate. Both costs
 have much the same error, so its standard error is that of their *paired* difference, on the same draws of the whole
-log's model. Its interval allows for the share on hardly seen states and actions in both directions.
+log's model. Its interval allows for the share on hardly seen states and actions in both directions, and reaches halfway
+to the saving on that model. `bench/intervals.py` measures how often both intervals hold.
 
 If the policies rely on states and actions that the log never shows, steps 2 and 3 are done again without those, for a
 *cautious* verdict. See `untried.py`.
@@ -183,8 +184,12 @@ def cross_validate(
         raise TypeError(f"fitted must come from fit or calibrate, and is a {type(fitted).__name__}")
     require_function("solver", solver)
     starts = fitted.starts if mu0 is None else as_law("mu0", mu0, fitted.states)[None]
-    key = draw_key(seed)
-    evaluator = FitEvaluator(starts, horizon, key)
+    return validate(fitted, solver, FitEvaluator(starts, horizon, draw_key(seed)))
+
+
+def validate(fitted: FittedModel, solver: Callable[..., Any], evaluator: FitEvaluator) -> Validation:
+    """Do the work of `cross_validate` under the evaluator's conditions, which may include a number of agents."""
+    key = evaluator.key
     halves = log_of(fitted).halves(stream(key, _SPLIT_STREAM))
 
     undetermined = [repr(name) for name, stderr in fitted.parameter_stderr.items() if math.isinf(stderr)]
@@ -287,17 +292,25 @@ def _cost_and_saving(
     # As far as the policies' costs rest on guesses, they may be no better than the logged policy.
     cost_interval = _interval(mean, [shift_of_draws, guessed_saving], stderr)
 
+    return cost_interval, _saving_with_interval(saving, guessed_saving, folds, practice, evaluator)
+
+
+def _saving_with_interval(
+    saving: float, guessed_saving: float, folds: list[Fold], practice: _Practice, evaluator: FitEvaluator
+) -> Interval:
+    """Return the interval around the cross-validated `saving`, of which `guessed_saving` rests on guesses."""
     with silencing_warnings():
-        differences = [
+        on_the_fit = [
             practice.on_the_fit.minus(
                 evaluator.cost_with_uncertainty(practice.fitted, policy, practice.draws)
             )
             for policy, _ in folds
         ]
-    paired_stderr = math.sqrt(np.mean([difference.stderr**2 for difference in differences]))
-    shift_of_draws = float(np.mean([difference.model_errors for difference in differences]))
-    # A guess makes the actions look alike, so the saving that rests on guesses may as well be twice as large.
-    return cost_interval, _interval(saving, [shift_of_draws, guessed_saving, -guessed_saving], paired_stderr)
+    stderr = math.sqrt(np.mean([difference.stderr**2 for difference in on_the_fit]))
+    # A half's prior makes the actions look more alike than they are, and the whole fit flatters the policies that its
+    # halves chose. So the truth tends to lie between the two.
+    halfway_to_the_fit = (float(np.mean([difference.cost for difference in on_the_fit])) - saving) / 2
+    return _interval(saving, [halfway_to_the_fit, guessed_saving, -guessed_saving], stderr)
 
 
 def _interval(mean: float, shifts: list[float], stderr: float) -> Interval:

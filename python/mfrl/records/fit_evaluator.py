@@ -53,7 +53,7 @@ class UncertainCost(NamedTuple):
     Attributes:
         cost: on the fitted model itself.
         model_errors: how much more it costs on each drawn model.
-        noise_errors: values that scatter as the error from sampling the common noise does. They are 0 without any.
+        noise_errors: values that scatter as the error from simulating random episodes does. They are 0 without any.
     """
 
     cost: float
@@ -82,12 +82,15 @@ class FitEvaluator:
         horizon: as in `evaluate`. None stands for the model's own, or for the whole future.
         key: the seed of all random streams.
         spec: the limits under which a policy's cost is found, in place of the model's own; or None.
+        n_agents: the population whose cost is wanted, or None for the mean field. How the cost varies between drawn
+            models, and where the policy's flow goes, are always found for the mean field, which is far quicker.
     """
 
     starts: Floats
     horizon: int | None
     key: int
     spec: Spec | None = None
+    n_agents: int | None = None
 
     def draws_of(self, model: FittedModel, draw_set: int) -> list[FittedModel]:
         """Return other models that the model's data could have come from. Each `draw_set` gives independent ones."""
@@ -105,17 +108,20 @@ class FitEvaluator:
     ) -> UncertainCost:
         """Evaluate the policy on the model and on its `draws`."""
         cost, noise_stderr = self._cost_and_stderr(model, policy, episodes=None)
-        episodes = None
-        baseline = cost
+        in_mean_field = replace(self, n_agents=None)
         noise_errors = np.zeros(_N_NOISE_SAMPLES)
         with silencing_warnings():
+            episodes = None
+            baseline = cost
             # The sampling error is 0 unless the cost was estimated from random episodes.
             if noise_stderr:
-                # The draws get fewer episodes, and are compared with the model's cost on those same episodes.
-                episodes = _FEW_EPISODES
-                baseline = self.cost(model, policy, episodes)
                 noise_errors = noise_stderr * self._standardised_noise_errors(model, policy)
-            drawn_costs = np.array([self.cost(drawn, policy, episodes) for drawn in draws])
+            if noise_stderr or self.n_agents:
+                # The draws get few episodes, and are compared with the model's cost on those same episodes.
+                is_random = model.common_noise is not None or self.n_agents is None
+                episodes = _FEW_EPISODES if is_random else None
+                baseline = in_mean_field.cost(model, policy, episodes)
+            drawn_costs = np.array([in_mean_field.cost(drawn, policy, episodes) for drawn in draws])
         return UncertainCost(cost, drawn_costs - baseline, noise_errors)
 
     def _standardised_noise_errors(self, model: FittedModel, policy: PolicyLike) -> Floats:
@@ -139,7 +145,7 @@ class FitEvaluator:
 
         def total_of(stage_cost: Floats | float) -> float:
             with_that_cost = with_changes(model, cost=stage_cost, terminal_cost=None)
-            return self.cost(with_that_cost, policy, _rough_episodes(model))
+            return replace(self, n_agents=None).cost(with_that_cost, policy, _rough_episodes(model))
 
         with silencing_warnings():
             weighted_sum = total_of(values)
@@ -168,7 +174,7 @@ class FitEvaluator:
         if spec_of(model).caps is None:
             return set()
         with silencing_warnings():
-            estimates = self._evaluate_each_start(model, policy, _rough_episodes(model))
+            estimates = self._evaluate_each_start(model, policy, _rough_episodes(model), n_agents=None)
         # `breaches` has, for each cap, the share of the simulated episodes that exceeded it.
         return {name for estimate in estimates for name, share in estimate.breaches.items() if share}
 
@@ -185,13 +191,13 @@ class FitEvaluator:
             exact = exact_cost(dynamics_of(model), policy, self.starts.mean(axis=0))
             if exact is not None:
                 return exact, 0.0
-        estimates = self._evaluate_each_start(model, policy, episodes)
+        estimates = self._evaluate_each_start(model, policy, episodes, self.n_agents)
         mean = float(np.mean([estimate.mean for estimate in estimates]))
         stderr = math.hypot(*(estimate.stderr for estimate in estimates)) / len(estimates)
         return mean, stderr
 
     def _evaluate_each_start(
-        self, model: FittedModel, policy: PolicyLike, episodes: int | None
+        self, model: FittedModel, policy: PolicyLike, episodes: int | None, n_agents: int | None
     ) -> list[Estimate]:
         return [
             evaluate(
@@ -200,6 +206,7 @@ class FitEvaluator:
                 start,
                 horizon=self.horizon,
                 episodes=episodes,
+                n_agents=n_agents,
                 seed=stream(self.key, _NOISE_STREAM, index),
                 progress=False,
             )

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from mfrl.experiments.config.error_location import ErrorLocator
-from mfrl.experiments.config.schema import Config, EvaluateSection
+from mfrl.experiments.config.schema import TODAY, Config, EvaluateSection
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.problems.statement.base import FiniteProblem
+from mfrl.records.fitted import FittedModel, has_rows, log_of
 from mfrl.support.checks import Floats
 from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
@@ -89,11 +90,22 @@ def _read_starts(
         if not awaits_fit:
             section.starts = laws
     with locator.errors_at(("evaluate", "starts")):
-        starts = np.array([as_law(f"starts[{index}]", law, problem.states) for index, law in enumerate(laws)])
+        starts = np.array([_read_start(f"starts[{index}]", law, problem) for index, law in enumerate(laws)])
     if not all(isinstance(law, list) for law in laws):
-        # Some are tables by state name, as {S = 0.9, I = 0.1}.
+        # Some are tables by state name, as {S = 0.9, I = 0.1}, or a word.
         section.starts = starts.tolist()
     return starts
+
+
+def _read_start(name: str, law: Any, problem: FiniteProblem) -> Floats:
+    if law != TODAY:
+        return as_law(name, law, problem.states)
+    if not (isinstance(problem, FittedModel) and has_rows(problem)):
+        raise ValueError(
+            f"{TODAY!r} stands for the states with which a log ends, and this model is not fitted to one"
+        )
+    counts = log_of(problem).final_counts()
+    return np.asarray(counts / counts.sum())
 
 
 def _evaluation_horizon(config: Config, problem: FiniteProblem) -> int | None:

@@ -33,6 +33,9 @@ FIGURES = (
     "learning",
 )
 
+# As an initial law, this word stands for the states with which the model's log ends.
+TODAY = "today"
+
 
 def int_if_whole(value: object) -> object:
     """Return a whole float such as 1e6 as an int, up to a size of 2**63. Return any other value unchanged."""
@@ -58,9 +61,9 @@ def _as_list(value: object) -> object:
 
 
 def _as_list_of_laws(value: object) -> object:
-    """Wrap a single law in a list. A law is a list of numbers, or a table from state names to numbers."""
+    """Wrap a single law in a list. A law is a list of numbers, a table from state names to numbers, or `TODAY`."""
     is_flat_list = isinstance(value, list) and len(value) > 0 and not isinstance(value[0], list | dict)
-    is_single_law = is_flat_list or isinstance(value, dict)
+    is_single_law = is_flat_list or isinstance(value, dict) or value == TODAY
     return [value] if is_single_law else value
 
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from mfrl.decisions.explain import present_prices
 from mfrl.evaluation.estimate import Estimate
 from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.decision.today import (
     Today,
-    counts_at_end_of_log,
     find_today,
     summarise_today,
     write_rule,
@@ -24,12 +24,13 @@ from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import RULE_TABLE, log_entry_of
 from mfrl.experiments.logs.verdicts import fit_with_rows
 from mfrl.experiments.verdict.best_policy import best_label, rows_of_nearest_population
-from mfrl.experiments.verdict.finite_rows import StartEvaluator
+from mfrl.experiments.verdict.finite_rows import StartEvaluator, exceeded_caps
 from mfrl.experiments.verdict.solutions import Solutions, solution_for
-from mfrl.problems.dynamics.interface import dynamics_of
+from mfrl.problems.dynamics.interface import Dynamics, dynamics_of
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.problems.statement.population import Population
-from mfrl.records.fitted import spec_of
+from mfrl.records.fitted import log_of, spec_of
+from mfrl.records.untried import untried_pairs
 from mfrl.support.notes import silencing_warnings
 
 _NORMAL_QUANTILE = 1.645  # So many standard errors on both sides give a 90% interval.
@@ -68,47 +69,50 @@ def summarise_decision(
 
     spec = dynamics_of(experiment.problem).spec
     decision["has_choice"] = bool(spec.box is not None or spec.mask.sum(axis=1).max() > 1)
+    fitted = fit_with_rows(experiment)
     rules = [other.label for other in experiment.solvers if other.method == "rule" and other is not solver]
     if entry.get("mean") is not None:
         decision["cost"] = entry["mean"]
     with silencing_warnings():  # Evaluating the policies has given their warnings.
-        if decision["has_choice"] and fit_with_rows(experiment) is not None:
+        if decision["has_choice"] and fitted is not None:
             decision |= _against_the_log(experiment, solutions, solver, rows, n_agents, entry)
         elif decision["has_choice"] and rules:
             decision |= _against_a_rule(rows, [row for row in population_rows if row["solver"] == rules[0]])
         if spec.box is None:
             policy = solution_for(solver, solutions, 0).policy
-            is_worth_explaining = decision["practice"] is not None or spec.budgets is not None
-            # A cautious policy forgoes actions whose benefit the fit only guesses.
-            with_benefits = is_worth_explaining and solver.cautious_of is None
-            today = find_today(experiment, policy, n_agents, with_benefits=with_benefits)
+            # A cautious policy forgoes actions whose benefit is only a guess. And a benefit counts all later steps.
+            has_true_benefits = solver.cautious_of is None and experiment.horizon is None
+            has_use_for_benefits = decision["practice"] is not None or spec.budgets is not None
+            today = find_today(
+                experiment, policy, n_agents, with_benefits=has_true_benefits and has_use_for_benefits
+            )
             write_rule(folder / RULE_TABLE, today)
-            decision["today"] = summarise_today(today)
-            decision["budgets"] = _describe_budgets(experiment, today)
+            decision["today"] = summarise_today(today, None if fitted is None else untried_pairs(fitted))
+            decision["budgets"] = _describe_budgets(today)
     return decision
 
 
 def _population_size(experiment: Experiment) -> int | None:
-    """Return the number of agents for which totals are given, or None if nothing says how many there are.
-
-    It is the smallest that is evaluated. With a log it is the one nearest to the log's own, or else that itself.
-    """
-    sizes = experiment.config.evaluate.n_agents
-    log_counts = counts_at_end_of_log(experiment)
-    if sizes:
-        usual_size = 1 if log_counts is None else int(log_counts.sum())
-        return min(sorted(sizes), key=lambda size: abs(math.log(size / usual_size)))
+    """Return the number of agents for which totals are given, or None if nothing says how many there are."""
+    if experiment.config.evaluate.n_agents:
+        return min(experiment.config.evaluate.n_agents)
     if isinstance(experiment.problem, Population):
         return experiment.problem.n_agents
-    return None if log_counts is None else int(log_counts.sum())
+    fitted = fit_with_rows(experiment)
+    return None if fitted is None else int(log_of(fitted).final_counts().sum())
 
 
 def _describe_objective(experiment: Experiment) -> dict[str, Any]:
-    """Return the "discount", the number of "steps" that count or None for all, and whether costs are "per_step"."""
+    """Describe which steps count, and how. "steps" is None for all of them, and "per_step" marks an average."""
     problem = experiment.problem
     is_average = isinstance(problem, FiniteProblem) and dynamics_of(problem).objective.is_average
     steps = experiment.horizon or getattr(problem, "horizon", None)
-    return {"discount": 1.0 if is_average else problem.discount, "steps": steps, "per_step": is_average}
+    return {
+        "discount": 1.0 if is_average else problem.discount,
+        "steps": steps,
+        "per_step": is_average,
+        "has_horizon": getattr(problem, "horizon", None) is not None,
+    }
 
 
 def _mean_over_starts(rows: Rows) -> dict[str, Any]:
@@ -119,6 +123,7 @@ def _mean_over_starts(rows: Rows) -> dict[str, Any]:
         means[key] = None if None in values else float(np.mean(np.array(values, float)))
     if any(row.get("constant_exceeded") for row in rows):  # It is cheap only because it breaks a cap.
         means["constant"] = None
+    means["exceeded"] = list(dict.fromkeys(cap for row in rows for cap in row.get("exceeded", ())))
     means["stderr"] = math.hypot(*(row["stderr"] for row in rows)) / len(rows)
     means["outcomes"] = {
         name: float(np.mean([row["outcomes"][name]["mean"] for row in rows]))
@@ -144,16 +149,24 @@ def _against_the_log(
         spec_of(fitted).caps is not None
     ):  # A policy that keeps a cap in the mean field may not for few agents.
         n_agents = rows[0]["n_agents"]
+    dynamics = dynamics_of(fitted, n_agents)
     own_rows, logged_rows = [], []
     for index, row in enumerate(rows):
         true_cost = StartEvaluator(experiment, fitted, solutions, index).true_cost
         policy = solution_for(solver, solutions, index).policy
-        own_rows.append(row if row["n_agents"] == n_agents else _as_row(true_cost(policy, n_agents)))
-        logged_rows.append(_as_row(true_cost(fitted.logged_policy, n_agents)))
+        own_rows.append(
+            row if row["n_agents"] == n_agents else _as_row(dynamics, true_cost(policy, n_agents))
+        )
+        logged_rows.append(_as_row(dynamics, true_cost(fitted.logged_policy, n_agents)))
     own, logged = _mean_over_starts(own_rows), _mean_over_starts(logged_rows)
 
     on_the_model = logged["cost"] - own["cost"]
-    practice = {"rule": None, "cost": logged["cost"], "outcomes": logged["outcomes"]}
+    practice = {
+        "rule": None,
+        "cost": logged["cost"],
+        "outcomes": logged["outcomes"],
+        "exceeded": logged["exceeded"],
+    }
     if entry.get("saving") is None:  # The simulation's error would be only a small part of the real one.
         cost = own["cost"]
         saving = {"mean": on_the_model, "low": None, "high": None, "source": "fit"}
@@ -171,34 +184,43 @@ def _against_a_rule(rows: Rows, rule_rows: Rows) -> dict[str, Any]:
     saving = rule["cost"] - own["cost"]
     margin = _NORMAL_QUANTILE * math.hypot(own["stderr"], rule["stderr"])
     return {
-        "practice": {"rule": rule_rows[0]["solver"], "cost": rule["cost"], "outcomes": rule["outcomes"]},
+        "practice": {
+            "rule": rule_rows[0]["solver"],
+            "cost": rule["cost"],
+            "outcomes": rule["outcomes"],
+            "exceeded": rule["exceeded"],
+        },
         "saving": {"mean": saving, "low": saving - margin, "high": saving + margin, "source": "model"},
     }
 
 
-def _as_row(estimate: Estimate) -> dict[str, Any]:
+def _as_row(dynamics: Dynamics, estimate: Estimate) -> dict[str, Any]:
     outcomes = {name: {"mean": outcome.mean} for name, outcome in estimate.outcomes.items()}
-    return {"cost": estimate.mean, "stderr": estimate.stderr, "outcomes": outcomes}
+    return {
+        "cost": estimate.mean,
+        "stderr": estimate.stderr,
+        "outcomes": outcomes,
+        "exceeded": exceeded_caps(dynamics, estimate),
+    }
 
 
-def _describe_budgets(experiment: Experiment, today: Today) -> list[dict[str, Any]]:
-    """Return each budget's "limit" per head, its "use" today, and the "logged_use" that the log's habits would make."""
+def _describe_budgets(today: Today) -> list[dict[str, Any]]:
+    """Return each budget's "limit" per head today, and the "price" that the policy implies for it, if that is known."""
     budgets = today.spec.budgets
     if budgets is None:
         return []
-    kernel = today.kernel
-    if today.counts is not None:
-        kernel = today.counts / today.counts.sum(axis=1, keepdims=True).clip(1)
-    uses = budgets.scales * budgets.use(today.law, kernel)
-    fitted = fit_with_rows(experiment)
-    logged_uses = None if fitted is None else budgets.scales * budgets.use(today.law, fitted.logged_policy)
+    prices = None
+    if today.explanation is not None:
+        prices = present_prices(today.explanation) / budgets.scales
+        prices = np.where(
+            budgets.exact, prices, prices.clip(0)
+        )  # A budget that is not exact need not be used.
     return [
         {
             "name": name,
             "is_stock": bool(budgets.is_stock[index]),
             "limit": float(budgets.scales[index] * budgets.limits[0, index]),
-            "use": float(uses[index]),
-            "logged_use": None if logged_uses is None else float(logged_uses[index]),
+            "price": None if prices is None else float(prices[index]),
         }
         for index, name in enumerate(budgets.names)
     ]

@@ -1,7 +1,8 @@
 """Finds what the recommended policy does today, for the report's first table and for `todays-rule.csv`.
 
 Today's agents are those of the experiment's first start (initial law). But a model that was fitted to a log may have no
-start of its own, or one that is the log's beginning. Today's agents are then those that the log ends with.
+start of its own, or one that is the log's beginning. Such a start is *stale*, and today's agents are then those that
+the log ends with, unless the policy has a horizon and so belongs to its start.
 
 Array axes: S states and A actions.
 """
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfrl._core import native
-from mfrl.decisions.explain import explain
+from mfrl.decisions.explain import Explanation, explain
 from mfrl.decisions.ranking import benefits_over_default, default_actions
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.logs.verdicts import fit_with_rows
@@ -24,8 +25,7 @@ from mfrl.problems.spec import Spec
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.population import model_of
 from mfrl.records.fitted import log_of
-from mfrl.records.reading.indexed_log import IndexedLog
-from mfrl.support.checks import Floats, Ints
+from mfrl.support.checks import Bools, Floats, Ints
 from mfrl.support.files import write_csv
 from mfrl.support.notes import silencing_warnings
 from mfrl.support.seeds import draw_key, stream
@@ -41,34 +41,26 @@ class Today(NamedTuple):
 
     Attributes:
         law, kernel: [S] and [S, A].
+        has_stale_start: whether the first start is stale, as the top of this file explains.
         is_from_log: whether the law is that of the log's end, and not the first start.
         regime: the regime that is taken to hold, which is the likeliest first one.
         counts: [S, A], the agents who get each action from `mfrl assign` by default. None if their number is unknown.
-        benefits: [S, A], what each action saves against the state's default, or None.
+        explanation: the benefits of the actions, or None.
     """
 
     spec: Spec
     law: Floats
     kernel: Floats
+    has_stale_start: bool
     is_from_log: bool
     regime: int
     counts: Ints | None
-    benefits: Floats | None
+    explanation: Explanation | None
 
-
-def counts_at_end_of_log(experiment: Experiment) -> Ints | None:
-    """Return the numbers of agents [S] with which the model's log ends, or None if there is no log.
-
-    An agent counts in its last state, unless it has gone unseen for as long as the log's longest wait.
-    """
-    fitted = fit_with_rows(experiment)
-    if fitted is None:
-        return None
-    log = log_of(fitted)
-    last_rows = log.last_rows()
-    is_followed = log.steps_after_lasts() < log.transition_counts.n_steps.max()
-    is_in_last_episode = log.episodes[log.moments[last_rows]] == log.episodes[-1]
-    return np.bincount(log.states[last_rows[is_followed & is_in_last_episode]], minlength=fitted.n_states)
+    @property
+    def benefits(self) -> Floats | None:
+        """What each action saves against its state's default, [S, A], or None."""
+        return None if self.explanation is None else benefits_over_default(self.spec, self.explanation)
 
 
 def find_today(experiment: Experiment, policy: Any, n_agents: int | None, *, with_benefits: bool) -> Today:
@@ -77,12 +69,10 @@ def find_today(experiment: Experiment, policy: Any, n_agents: int | None, *, wit
     spec = dynamics.spec
     actor = as_actor(policy, spec, steps=1)
     law = experiment.starts[0]
-    log_counts = counts_at_end_of_log(experiment)
-    fitted = fit_with_rows(experiment)
-    # A policy with a horizon takes its first step from its own start.
-    is_from_log = fitted is not None and actor.horizon is None and _is_no_present_law(law, log_of(fitted))
-    if is_from_log and log_counts is not None:
-        law = log_counts / log_counts.sum()
+    final_law = _law_in_place_of_stale_start(experiment)
+    is_from_log = final_law is not None and actor.horizon is None
+    if final_law is not None and is_from_log:
+        law = final_law
     state_counts = None if n_agents is None else native.nearest_counts(law[None], n_agents)
     if state_counts is not None:
         law = state_counts[0] / state_counts.sum()
@@ -97,40 +87,49 @@ def find_today(experiment: Experiment, policy: Any, n_agents: int | None, *, wit
         counts = round_counts(
             spec, state_counts, kernels, draw_key(rng), spec.remaining_budgets(times, spent)
         )[0]
-    benefits = _benefits(model_of(experiment.problem), spec, policy, law, regime) if with_benefits else None
-    return Today(spec, law, kernels[0], is_from_log, regime, counts, benefits)
+    explanation = _explanation(model_of(experiment.problem), policy, law, regime) if with_benefits else None
+    return Today(spec, law, kernels[0], final_law is not None, is_from_log, regime, counts, explanation)
 
 
-def _is_no_present_law(start: Floats, log: IndexedLog) -> bool:
-    """Return whether a start is a model's default, which is uniform, or the law with which its log began."""
+def _law_in_place_of_stale_start(experiment: Experiment) -> Floats | None:
+    """Return the law with which the model's log ends, or None unless the first start is stale and unlike that."""
+    fitted = fit_with_rows(experiment)
+    if fitted is None:
+        return None
+    start, log = experiment.starts[0], log_of(fitted)
     first_counts = np.bincount(log.states[log.first_rows()], minlength=len(start))
-    return bool(np.ptp(start) == 0 or np.allclose(start, first_counts / first_counts.sum()))
+    is_stale = np.ptp(start) == 0 or np.allclose(start, first_counts / first_counts.sum())
+    final_counts = log.final_counts()
+    final_law = final_counts / final_counts.sum()
+    return final_law if is_stale and not np.allclose(start, final_law) else None
 
 
-def _benefits(model: object, spec: Spec, policy: Any, law: Floats, regime: int) -> Floats | None:
-    """Return the benefits [S, A], or None if the model is a black box or large, or if they are not to be relied on."""
-    if not isinstance(model, FiniteModel) or spec.mask.size > _MOST_EXPLAINED_PAIRS:
+def _explanation(model: object, policy: Any, law: Floats, regime: int) -> Explanation | None:
+    """Explain the policy, or return None if the model is a black box or large, or if the result is in doubt."""
+    if not isinstance(model, FiniteModel) or model.n_states * model.n_actions > _MOST_EXPLAINED_PAIRS:
         return None
     try:
         with silencing_warnings() as doubts:
-            benefits = benefits_over_default(spec, explain(model, policy, law, regime=regime))
+            explanation = explain(model, policy, law, regime=regime)
     except (
         ValueError
     ):  # The model's functions may have no derivative here. The rest of the report is still sound.
         return None
-    return benefits if not doubts and np.isfinite(benefits).all() else None
+    return None if doubts or np.isinf(explanation.benefit).any() else explanation
 
 
-def summarise_today(today: Today) -> dict[str, Any]:
+def summarise_today(today: Today, is_untried: Bools | None) -> dict[str, Any]:
     """Return the object "today" of the decision, with a row for each state that has agents.
 
     A row's "gets" has the agents who get each action: their number, or if that is unknown their share of all. Its
     "benefit" and "use" are those of each action but the state's "default", for one agent. The use is that of the only
-    budget, beyond the default's.
+    budget, beyond the default's. "guessed" lists the actions whose benefit rests on a pair that `is_untried` in the
+    log.
     """
     spec = today.spec
     defaults = default_actions(spec)
     budgets = spec.budgets
+    benefits = today.benefits
     if today.counts is None:
         amounts: Any = today.law[:, None] * np.where(today.kernel > _NEGLIGIBLE_SHARE, today.kernel, 0)
     else:
@@ -153,8 +152,11 @@ def summarise_today(today: Today) -> dict[str, Any]:
                 axis: names[level] for (axis, names), level in zip(spec.axes, levels, strict=True)
             }
         others = [action for action in np.flatnonzero(spec.mask[state]).tolist() if action != defaults[state]]
-        if today.benefits is not None:
-            row["benefit"] = {spec.actions[action]: float(today.benefits[state, action]) for action in others}
+        if benefits is not None:
+            row["benefit"] = {spec.actions[action]: float(benefits[state, action]) for action in others}
+            if is_untried is not None:
+                is_guess = is_untried[state] | is_untried[state, defaults[state]]
+                row["guessed"] = [spec.actions[action] for action in others if is_guess[action]]
             if budgets is not None and len(budgets.names) == 1:
                 usage = budgets.scales[0] * (
                     budgets.usage[0, state] - budgets.usage[0, state, defaults[state]]
@@ -162,6 +164,7 @@ def summarise_today(today: Today) -> dict[str, Any]:
                 row["use"] = {spec.actions[action]: float(usage[action]) for action in others}
         rows.append(row)
     return {
+        "has_stale_start": today.has_stale_start,
         "is_from_log": today.is_from_log,
         "regime": today.regime if spec.has_regimes else None,
         "rows": rows,
@@ -171,10 +174,11 @@ def summarise_today(today: Today) -> dict[str, Any]:
 def write_rule(path: Path, today: Today) -> None:
     """Write today's rule as a CSV file, with a line for each state and each of its allowed actions."""
     spec = today.spec
+    benefits = today.benefits
     lines = []
     for state, action in np.argwhere(spec.mask).tolist():
         count = None if today.counts is None else int(today.counts[state, action])
-        benefit = None if today.benefits is None else float(today.benefits[state, action])
+        benefit = None if benefits is None else float(benefits[state, action])
         shares = [round(float(share), 9) for share in (today.law[state], today.kernel[state, action])]
         lines.append([spec.states[state], spec.actions[action], *shares, count, benefit])
     write_csv(path, ["state", "action", "share_in_state", "probability", "agents", "benefit"], lines)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from mfrl.experiments.config.schema import TODAY
 from mfrl.experiments.decision.wording import DecisionText, in_a_series, quoted
 from mfrl.experiments.folder import log_entry_of
 from mfrl.experiments.report.wording import warnings_of
@@ -16,8 +17,9 @@ from mfrl.experiments.report.wording.formatting import rounded_up
 _MOST_WARNINGS = 4
 _STANDARD_ERRORS = 3
 _NEGLIGIBLE_GAP = 1e-5  # As a share of the cost.
-_NEGLIGIBLE_DIFFERENCE = 0.01  # As a share of a limit or of the saving.
+_NEGLIGIBLE_DIFFERENCE = 0.01  # As a share of the saving.
 
+_PRACTICE_BREAKS_BUDGETS = "the logged policy does not keep the model's budgets"
 # A pattern that a warning begins with, and the words that take its place. None drops it, as another point covers it.
 _PLAINER_WORDS = (
     (
@@ -36,7 +38,11 @@ _PLAINER_WORDS = (
         r"about (?P<share>\d+%) of the chosen policies' flow rests on",
         "About {share} of what the policy does is seldom seen in the records, so even the interval is a guess.",
     ),
-    ("the logged policy does not keep the model's budgets", None),
+    (
+        r"it costs .*, and (a constant control|the rule .*|no control) only",
+        "For some start or number of {agents}, a simple rule costs less than this policy. The details name it.",
+    ),
+    (_PRACTICE_BREAKS_BUDGETS, None),
     ("the chosen policies rely on", None),
     ("even the cautious policies rely on", None),
 )
@@ -66,18 +72,19 @@ def _proof(summary: Mapping[str, Any], text: DecisionText) -> list[Point]:
         return []
     if gap is None and summary["names"]["benchmark"] == "exact optimum" and decision["benchmark"] is not None:
         return [Point("Proven", f"The exact optimum costs {text.total(decision['benchmark'], 5)}.")]
+    rivals = "no policy within the limits" if summary.get("risks") else "no policy"
     # The gap is for the mean field, unless the run has evaluated a number of agents.
     is_for_other_agents = decision["n_agents"] and not any(row["n_agents"] for row in summary["results"])
     premise = f"If the model is right{' and the population is large' if is_for_other_agents else ''}"
     if gap is None and summary.get("status", {}).get(decision["solver"]) == "optimal":
-        return [Point("Proven", f"{premise}, no policy is noticeably cheaper.")]
+        return [Point("Proven", f"{premise}, {rivals} is noticeably cheaper.")]
     if gap is None:
         return [Point("Not proven", "A cheaper policy may exist.")]
     if gap <= _NEGLIGIBLE_GAP * abs(cost):
-        return [Point("Proven", f"{premise}, no policy is noticeably cheaper.")]
+        return [Point("Proven", f"{premise}, {rivals} is noticeably cheaper.")]
     n_agents = decision["n_agents"] or 1
     amount = text.total(rounded_up(gap * n_agents) / n_agents)
-    return [Point("Proven", f"{premise}, no policy could save more than a further {amount}.")]
+    return [Point("Proven", f"{premise}, {rivals} could save more than a further {amount}.")]
 
 
 def _test(summary: Mapping[str, Any], text: DecisionText) -> list[Point]:
@@ -128,31 +135,39 @@ def _doubts_about_the_saving(summary: Mapping[str, Any], text: DecisionText) -> 
             f"This policy keeps to what was tried. The policy {quoted(entry['cautious_of'])} may save more, but needs "
             "a trial first."
         )
+    today = decision["today"]
+    if (
+        today is not None
+        and today["has_stale_start"]
+        and not (today["is_from_log"] and decision["objective"]["per_step"])
+    ):
+        subject = "The costs" if today["is_from_log"] else "The states and the costs"
+        doubts.append(
+            f"{subject} above are for the model's own start, and not for the {text.units.agent.plural} as the records "
+            f'last show them. To start from those, set evaluate.starts = "{TODAY}".'
+        )
     saving, practice = decision["saving"], decision["practice"]
     if saving is None or saving["source"] != "log":
         return doubts
 
-    overspent = [
-        budget
-        for budget in decision["budgets"]
-        if budget["logged_use"] > budget["limit"] + _NEGLIGIBLE_DIFFERENCE * abs(budget["limit"])
-    ]
-    unlimited_saving = practice["cost_without_budgets"] - decision["cost"]
-    is_cut_back = abs(unlimited_saving - saving["mean"]) > (saving["high"] - saving["low"]) / 4
-    if decision["budgets"] and (overspent or is_cut_back):
-        reason = "would not keep to the budget"
-        if overspent:
-            reason = f"would now use {text.quantity(overspent[0]['logged_use'])} for {quoted(overspent[0]['name'])}"
-        result = "save" if unlimited_saving >= 0 else "cost"
-        doubts.append(
-            f"Today's practice {reason}, so the comparison cuts it back. If it could spend freely, the policy would "
-            f"{result} {text.total(abs(unlimited_saving))}{'' if unlimited_saving >= 0 else ' more'}."
+    if any(_PRACTICE_BREAKS_BUDGETS in note for note in summary["notes"]):
+        difference = practice["cost_without_budgets"] - decision["cost"]
+        effect = (
+            f"saves about {text.total(difference)}"
+            if difference >= 0
+            else f"costs about {text.total(-difference)} more"
         )
+        doubts.append(
+            "Today's practice does not keep to the budget, so the comparison makes it do so. Against the practice as "
+            f"it is, this policy {effect}."
+        )
+    # Unless the run has evaluated a number of agents, the saving is for the mean field.
+    is_for_mean_field = not any(row["n_agents"] for row in summary["results"])
     slack = _NEGLIGIBLE_DIFFERENCE * abs(saving["mean"]) + _STANDARD_ERRORS * saving["model_stderr"]
-    if saving["on_the_model"] < saving["low"] - slack:
+    if is_for_mean_field and saving["on_the_model"] < saving["low"] - slack:
         doubts.append(
             f"The saving is for a large population. With {text.units.agent.counted(decision['n_agents'])}, the model "
-            f"gives only {text.total(saving['on_the_model'])}."
+            f"gives only {text.total(saving['on_the_model'])}. To choose a policy for those, set evaluate.n_agents."
         )
     return doubts
 

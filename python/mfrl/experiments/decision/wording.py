@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mfrl.experiments.decision.units import Units, in_words
+from mfrl.problems.objective import Objective
 from mfrl.records.log_warnings import list_names
 from mfrl.support.listing import Listing
 
@@ -17,7 +18,7 @@ Row = Mapping[str, Any]  # A row of "today"; see `today.summarise_today`.
 
 _MOST_TABLE_ROWS = 10
 _MOST_NAMED = 3  # A sentence or a cell names at most so many states, actions or budgets.
-_ROUNDING = 1e-7  # An interval narrower than this share of the cost has no width.
+_ROUNDING = 1e-7  # An amount under this share of the cost is written as 0.
 _NEGLIGIBLE_SAVING = 1e-4  # As a share of the cost.
 
 
@@ -46,7 +47,7 @@ class DecisionText:
 
     def total(self, per_agent: float, digits: int = 3) -> str:
         """Return a cost for all agents, or for one if their number is unknown. An average is given as a rate."""
-        amount = self.units.money(per_agent * (self._n_agents or 1), digits)
+        amount = self.units.money(self._without_rounding_error(per_agent) * (self._n_agents or 1), digits)
         if self._n_agents is None:
             amount += f" per {self.units.agent.singular}"
         return self._as_rate(amount)
@@ -54,6 +55,9 @@ class DecisionText:
     def quantity(self, per_agent: float) -> str:
         """Return an amount that is no cost, such as an outcome or the use of a budget, on the same terms as `total`."""
         return in_words(per_agent * (self._n_agents or 1))
+
+    def _without_rounding_error(self, amount: float) -> float:
+        return 0.0 if abs(amount) <= _ROUNDING * abs(self._decision["cost"] or 0) else amount
 
     def _as_rate(self, amount: str) -> str:
         return f"{amount} {self.units.a_step}" if self._decision["objective"]["per_step"] else amount
@@ -75,6 +79,14 @@ class DecisionText:
         return "in the long run" if objective["per_step"] else f"over all {self.units.step.plural} to come"
 
     @property
+    def _total_weight(self) -> float:
+        """The sum of the weights of all the steps that count. A cost divided by it is one for an average step."""
+        objective = self._decision["objective"]
+        return Objective(
+            objective["discount"], None if objective["per_step"] else objective["steps"]
+        ).weight_from(0)
+
+    @property
     def practice_name(self) -> str:
         rule = self._decision["practice"]["rule"]
         return "today's practice" if rule is None else f"the rule {quoted(rule)}"
@@ -88,9 +100,15 @@ class DecisionText:
     def opening(self) -> list[str]:
         """Return the sentences that say what to do, what that costs or saves, and how sure the saving is."""
         sentences = [self._what_to_do()] if self._rows and self.has_choice else []
-        if self._decision["saving"] is None:
-            return [*sentences, self._what_it_costs()]
-        return [*sentences, *self._what_it_saves()]
+        sentences += [self._what_it_costs()] if self._decision["saving"] is None else self._what_it_saves()
+        games = self._summary.get("games")
+        if games and all(game["converged"] for game in games):
+            cost = sum(game["equilibrium"] for game in games) / len(games)
+            agent = self.units.agent.singular
+            sentences.append(
+                f"If nobody steers, and each {agent} acts for itself, the cost is {self.total(cost)}."
+            )
+        return sentences
 
     def _what_to_do(self) -> str:
         totals: Counter[str] = Counter()
@@ -101,6 +119,8 @@ class DecisionText:
         now = (
             "In the first step" if self.units.step.singular == "step" else f"This {self.units.step.singular}"
         )
+        if (regime := self._decision["today"]["regime"]) is not None:
+            now += f", if the regime is number {regime}"
         # The others get the action that uses least of the budgets. Without budgets they get the commonest.
         defaults = Counter(row["default"] for row in self._rows if row["default"] in totals)
         usual = (defaults if defaults and self._decision["budgets"] else totals).most_common(1)[0][0]
@@ -138,26 +158,37 @@ class DecisionText:
         mean, low, high = saving["mean"], saving["low"], saving["high"]
         rounding = _ROUNDING * abs(self._decision["cost"])
         negligible = _NEGLIGIBLE_SAVING * abs(self._decision["cost"])
+        is_one_of_several = len({row["solver"] for row in self._summary["results"]}) > 1
+        policy = f"the policy {quoted(self._decision['solver'])}" if is_one_of_several else "this policy"
         if abs(mean) <= negligible:
-            first = f"That costs about the same as {self.practice_name}: {self.total(self._decision['cost'])} {self._period}."
+            effect = f"costs {self.total(self._decision['cost'])}, about the same as"
+        elif mean > 0:
+            effect = f"saves {self._total_and_each(mean)} against"
         else:
-            amount = self._total_and_each(abs(mean))
-            effect = f"saves {amount} against" if mean > 0 else f"costs {amount} more than"
-            first = f"Keeping to this policy {effect} {self.practice_name}, {self._period}."
-        if low is None:
-            return [first, "That figure could not be tested on the records, and is probably too hopeful."]
-        if high - low <= rounding or max(-low, high) <= negligible:
-            return [first]
+            effect = f"costs {self._total_and_each(-mean)} more than"
+        sentences = [f"Keeping to {policy} {effect} {self.practice_name}, {self._period}."]
 
-        n_agents = self._n_agents or 1
-        ends = f"{self.units.money(low * n_agents)} and {self.total(high)}"
+        if low is None:
+            sentences.append("That figure could not be tested on the records, and is probably too hopeful.")
+        elif high - low > rounding and max(-low, high) > negligible:
+            sentences.append(self._how_sure(low, high))
+        if exceeded := self._decision["practice"]["exceeded"]:
+            caps = in_a_series([quoted(cap) for cap in exceeded])
+            sentences.append(f"But {self.practice_name} breaks the limit {caps}, so it is no fair match.")
+        return sentences
+
+    def _how_sure(self, low: float, high: float) -> str:
+        """Return the sentence on the saving's interval, which runs from `low` to `high`."""
+        ends = f"{self.units.money(low * (self._n_agents or 1))} and {self.total(high)}"
+        if self._decision["saving"]["source"] == "model":
+            return f"If the model is exactly right, the simulation puts the saving between {ends}."
         if low > 0:
             verdict = "so even the low end is a saving"
         elif high < 0:
-            verdict = f"so {self.practice_name} is the better choice"
+            verdict = f"so {self.practice_name} is cheaper"
         else:
             verdict = "so it is not shown that the policy saves anything"
-        return [first, f"With 90% confidence the saving lies between {ends}, {verdict}."]
+        return f"With 90% confidence the saving lies between {ends}, {verdict}."
 
     # What to do now.
 
@@ -202,11 +233,12 @@ class DecisionText:
         if not benefits:
             return ["", ""] if self._has_uses else [""]
         action = max(benefits, key=lambda action: (row["gets"].get(action, 0), benefits[action]))
-        amount = self.units.money(benefits[action])
+        benefit = self._without_rounding_error(benefits[action])
+        amount = self.units.money(benefit) + (" (a guess)" if action in row.get("guessed", ()) else "")
         cells = [f"{action}: {amount}" if names_action else amount]
         if self._has_uses:
             use = row["use"][action]
-            cells.append(self.units.money(benefits[action] / use) if use > 0 else "")
+            cells.append(self.units.money(benefit / use) if use > 0 else "")
         return cells
 
     def today_remarks(self) -> list[str]:
@@ -224,8 +256,6 @@ class DecisionText:
             remarks.append(f"These are the {agent.plural} as the records last show them.")
         elif self._decision["n_starts"] > 1:
             remarks.append("These are the states of the first start.")
-        if today["regime"] is not None:
-            remarks.append(f"This is for the regime {today['regime']}.")
         return remarks
 
     # What it saves.
@@ -247,9 +277,15 @@ class DecisionText:
                     *(self.units.money(cost * self._n_agents, 4) for cost in costs),
                 ],
             )
+        # Without a horizon an outcome is a discounted sum, which means more to a reader as a mean over the steps.
+        is_sum = decision["objective"]["has_horizon"]
+        weight = 1.0 if is_sum else self._total_weight
+        period = self._period if is_sum else f"in an average {self.units.step.singular}"
         for name, outcome in decision["outcomes"].items():
-            title = f"{name}{when}" if self._n_agents else f"{name} {each}{when}"
-            lines.append([title, self.quantity(practice["outcomes"][name]), self.quantity(outcome)])
+            title = f"{name}, {period}" if self._n_agents else f"{name} {each}, {period}"
+            lines.append(
+                [title, self.quantity(practice["outcomes"][name] / weight), self.quantity(outcome / weight)]
+            )
         return Listing(["", self.practice_name, "this policy"], lines, n_label_columns=1)
 
     def saving_remarks(self) -> list[str]:
@@ -262,15 +298,10 @@ class DecisionText:
             remarks.append(
                 f"Each {step.singular} counts {in_words(100 * (1 - discount))}% less than the one before."
             )
-        if (
-            not objective["per_step"]
-            and saving["mean"] > _NEGLIGIBLE_SAVING * abs(decision["cost"])
-            and objective["steps"] != 1
-        ):
-            steps = objective["steps"]
-            weight = steps if discount == 1 else (1 - (discount**steps if steps else 0)) / (1 - discount)
+        is_clear_saving = (saving["low"] or 0) > _NEGLIGIBLE_SAVING * abs(decision["cost"])
+        if is_clear_saving and not objective["per_step"] and objective["steps"] != 1:
             remarks.append(
-                f"The saving is worth as much as {self.total(saving['mean'] / weight)} {self.units.a_step}."
+                f"The saving is worth as much as {self.total(saving['mean'] / self._total_weight)} {self.units.a_step}."
             )
         if budgets := decision["budgets"]:
             limits = [self._describe_limit(budget) for budget in budgets]
@@ -279,8 +310,6 @@ class DecisionText:
             )
         if decision["n_starts"] > 1:
             remarks.append(f"The figures are means over {decision['n_starts']} starts.")
-        elif self._rows and decision["today"]["is_from_log"] and not objective["per_step"]:
-            remarks.append("The figures count from the model's start, and not from today's states.")
         return remarks
 
     def _describe_limit(self, budget: Mapping[str, Any]) -> str:

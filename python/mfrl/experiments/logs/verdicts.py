@@ -16,7 +16,7 @@ from mfrl.experiments.folder import CAUTIOUS_SUFFIX
 from mfrl.experiments.verdict.random_streams import REPORT_STREAM
 from mfrl.experiments.verdict.solutions import Solutions
 from mfrl.problems.statement.base import with_changes
-from mfrl.records.cross_validate import Validation, cross_validate, leads_with_caution
+from mfrl.records.cross_validate import Validation, leads_with_caution, validate
 from mfrl.records.fit_evaluator import FitEvaluator
 from mfrl.records.fitted import FittedModel, has_rows, spec_of
 from mfrl.records.untried import cautious_model, names_of_pairs, untried_pairs
@@ -48,7 +48,10 @@ def fit_with_rows(experiment: Experiment) -> FittedModel | None:
 def evaluator_for(experiment: Experiment, solver: Solver) -> FitEvaluator:
     # A feedback policy is averaged over all initial laws. An open-loop plan is for one, so only the first is judged.
     starts = experiment.starts[:1] if solver.plans_each_start else experiment.starts
-    return FitEvaluator(starts, experiment.horizon, draw_key(stream(experiment.config.seed, REPORT_STREAM)))
+    key = draw_key(stream(experiment.config.seed, REPORT_STREAM))
+    # A policy is judged for the fewest agents that are evaluated, since `solve` has chosen it for those.
+    n_agents = min(experiment.config.evaluate.n_agents, default=None)
+    return FitEvaluator(starts, experiment.horizon, key, n_agents=n_agents)
 
 
 def judge_by_the_log(experiment: Experiment, solutions: Solutions) -> dict[str, LogVerdict]:
@@ -71,7 +74,7 @@ def _judge(fitted: FittedModel, solver: Solver, policy: Any, evaluator: FitEvalu
         with collecting_warnings(UserWarning) as messages:
             model = with_changes(fitted, starts=evaluator.starts)
             solve = _as_solve_function(solver)
-            validation = cross_validate(model, solve, horizon=evaluator.horizon, seed=evaluator.key)
+            validation = validate(model, solve, replace(evaluator, key=draw_key(evaluator.key)))
     except (ValueError, DivergenceError) as error:  # The rest of the run is still worth having.
         messages.append(f"it failed: {error}")
     for message in messages:

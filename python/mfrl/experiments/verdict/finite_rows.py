@@ -112,8 +112,8 @@ class StartEvaluator:
             benchmark=benchmark_cost,
             outcomes=outcomes,
             breaches=dict(true_cost.breaches),
-            exceeded=_exceeded_caps(dynamics, true_cost),
-            constant_exceeded=_exceeded_caps(dynamics, constant_cost),
+            exceeded=exceeded_caps(dynamics, true_cost),
+            constant_exceeded=exceeded_caps(dynamics, constant_cost),
         )
         # A solver's estimate is for the mean field under the model's own noise, and can be compared only with that.
         if hasattr(solution, "value") and n_agents is None and self._experiment.record is None:
@@ -214,7 +214,7 @@ def _steps_that_count(discount: float) -> int:
     return 1 + int(math.log(_NEGLIGIBLE_WEIGHT) / math.log(max(discount, _MIN_DISCOUNT)))
 
 
-def _exceeded_caps(dynamics: Dynamics, evaluation: Estimate) -> list[str]:
+def exceeded_caps(dynamics: Dynamics, evaluation: Estimate) -> list[str]:
     """Return the names of the caps that a policy exceeded on a larger share of paths than they allow.
 
     A cap is a limit on the population's law, and its *risk* is the share of paths on which it may be exceeded.

@@ -89,13 +89,13 @@ def _changes_to_list(present: Mapping[str, Any], other: Mapping[str, Any]) -> fl
     """
     if present["today"] is None or other["today"] is None:
         return None
-    before, after = (
-        {
-            (row["state"], action): amount
-            for row in decision["today"]["rows"]
-            for action, amount in row["gets"].items()
-        }
-        for decision in (present, other)
-    )
-    changes: float = sum(max(amount - after.get(pair, 0), 0) for pair, amount in before.items())
-    return 0 if present["n_agents"] is None and changes < _NEGLIGIBLE_SHARE else changes
+    other_rows = {row["state"]: row["gets"] for row in other["today"]["rows"]}
+    changes = 0.0
+    for row in present["today"]["rows"]:
+        # An argument may change how many agents a state has. So compare the shares of them that get each action.
+        before, after = row["gets"], other_rows.get(row["state"], row["gets"])
+        scale = sum(before.values()) / sum(after.values())
+        changes += sum(max(amount - scale * after.get(action, 0), 0) for action, amount in before.items())
+    if present["n_agents"] is not None:
+        return round(changes)
+    return 0 if changes < _NEGLIGIBLE_SHARE else changes

@@ -26,12 +26,8 @@ from mfrl.records.untried import untried_pairs
 from mfrl.solvers.planning.whole_future import PlanResult
 from mfrl.support.seeds import stream
 
-_FACTORS = (
-    0.5,
-    0.75,
-    1.25,
-    1.5,
-)  # A curve has a point at these multiples of the budget, and at the budget itself.
+# A curve has a point at these multiples of the budget, and at the budget itself.
+_FACTORS = (0.5, 0.75, 1.25, 1.5)
 _MOST_CURVES = 2
 _EPISODES_UNDER_NOISE = 200
 _NEGLIGIBLE_FLOW = 1e-7
@@ -44,7 +40,8 @@ def summarise_budgets(run: FinishedRun) -> list[dict[str, Any]]:
 
     An entry has the budget's "name" and its mean "limit". "price_now" is what one more unit in the first step would
     save, and "price" what one more unit in every step would. For a stock both are for one more unit in all. They are
-    None if no good plan was found. "curve" has pairs of a limit and a cost, and "practice" the points of today's
+    None if no good plan was found, and the first is so too unless the plan's first step is today's. "curve" has pairs
+    of a limit and a cost, and "practice" the points of today's
     practice as it is and within the budgets. Both are None unless the figure "budget_curve" is wanted.
     """
     problem = run.experiment.problem
@@ -52,7 +49,12 @@ def summarise_budgets(run: FinishedRun) -> list[dict[str, Any]]:
     if budgets is None or run.first_plan is None:
         return []
     entries: list[dict[str, Any]] = [
-        {"name": name, "is_stock": budget.over == "horizon", "limit": float(np.mean(budget.limit))}
+        {
+            "name": name,
+            "is_stock": budget.over == "horizon",
+            "limit": float(np.mean(budget.limit)),
+            "is_for_mean_noise": problem.common_noise is not None,
+        }
         | dict.fromkeys(("price_now", "price", "curve", "practice"))
         for name, budget in zip(budgets.names, budgets.given, strict=True)
     ]
@@ -92,6 +94,9 @@ def _total_weight(run: FinishedRun, result: PlanResult) -> float:
 def _add_prices(run: FinishedRun, result: PlanResult, cost: float, entries: list[dict[str, Any]]) -> None:
     prices = prices_in_users_units(dynamics_of(run.planned_model), result.plan)  # [steps, limits]
     step_weights = result.plan.weights.sum(axis=1) / _total_weight(run, result)
+    starts_today = (
+        not run.summary["decision"]["today"]["is_from_log"] and run.experiment.problem.common_noise is None
+    )
     for index, entry in enumerate(entries):
         price_now = float(prices[0, index])
         price = price_now if entry["is_stock"] else float(step_weights @ prices[:, index])
@@ -100,6 +105,8 @@ def _add_prices(run: FinishedRun, result: PlanResult, cost: float, entries: list
                 cost
             )
             entry[key] = 0.0 if is_negligible else value
+        if not starts_today:
+            entry["price_now"] = None
 
 
 def _curve(run: FinishedRun, budgets: Budgets, index: int, present_cost: float | None) -> list[list[float]]:

@@ -18,6 +18,7 @@ class WhatIfText:
         self._arguments = what_if.get("arguments", [])
         self._is_average = bool(summary.get("per_step"))
         self._text = DecisionText(summary)
+        self._todays_prices = {budget["name"]: budget["price"] for budget in summary["decision"]["budgets"]}
         self._figure_name = "cost" if summary["decision"]["saving"] is None else "saving"
 
     def prices(self) -> list[str]:
@@ -34,8 +35,10 @@ class WhatIfText:
         name = quoted(budget["name"])
         if budget["price"] is None:
             return f"No price was found for the budget {name}."
-        if budget["price"] == 0:
-            return f"The price of the budget {name} is 0: more of it would save nothing."
+        # The policy's own price agrees with the table of today's states, so it is preferred to the plan's.
+        price_now = self._todays_prices.get(budget["name"])
+        if price_now is None:
+            price_now = budget["price_now"]
         step = units.step.singular
         in_all_steps = self._saves(budget["price"])
         if budget["is_stock"]:
@@ -43,11 +46,15 @@ class WhatIfText:
         elif self._is_average:
             meaning = f"one more unit in every {step} would {in_all_steps} {units.a_step}"
         else:
-            now = self._saves(budget["price_now"])
-            meaning = (
-                f"one more unit this {step} would {now}, and one more in every {step} would {in_all_steps}"
-            )
-        return f"The price of the budget {name}: {meaning}."
+            meaning = f"one more unit in every {step} would {in_all_steps}"
+            if price_now is not None:
+                meaning = f"one more unit this {step} would {self._saves(price_now)}, and {meaning}"
+        caveat = (
+            " The last figure is from a plan for the average of the noise."
+            if budget["is_for_mean_noise"]
+            else ""
+        )
+        return f"The price of the budget {name}: {meaning}.{caveat}"
 
     def _saves(self, price: float) -> str:
         """Return "save $3". More of a budget that must be used up may cost something instead."""

@@ -50,8 +50,9 @@ def _weights_of_units(units: Ints, dispersion: float, rng: np.random.Generator) 
     n_units = int(is_present.sum())
     if n_units < _FEWEST_UNITS:
         return None
-    # A mean of n values under Dirichlet(k, ..., k) weights has the variance σ² / (n·k + 1). With k = (n - 4) / n, that
-    # is the variance of Student's t, which allows for σ² being estimated from the same n values.
+    # Let n values have the sample variance s². Under Dirichlet(k, ..., k) weights, their mean has the variance
+    # s² (n - 1) / n / (n·k + 1). Since s² is itself an estimate, the true mean has Student's variance about theirs,
+    # s² / n · (n - 1) / (n - 3). The two agree for k = (n - 4) / n.
     shape = (n_units - 4) / n_units / (1 - 1 / dispersion)
     weights = rng.gamma(shape, size=len(is_present))
     return np.asarray(weights[units] / weights[is_present].mean())

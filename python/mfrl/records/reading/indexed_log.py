@@ -185,6 +185,16 @@ class IndexedLog(TransitionData):
         """Return the last row of each trajectory."""
         return np.flatnonzero(np.diff(self.trajectories, append=-1))
 
+    def final_counts(self) -> Ints:
+        """Return the numbers of agents [S] with which the log's last episode ends.
+
+        An agent counts in its last state, unless it has gone unseen for as long as the log's longest wait.
+        """
+        last_rows = self.last_rows()
+        is_followed = self.steps_after_lasts() < self.transition_counts.n_steps.max()
+        is_in_last_episode = self.episodes[self.moments[last_rows]] == self.episodes[-1]
+        return np.bincount(self.states[last_rows[is_followed & is_in_last_episode]], minlength=self.shape[0])
+
     def ages(self) -> Ints:
         """Return, for each row, the number of steps since its agent's first row in that episode."""
         first_rows = self.first_rows()
