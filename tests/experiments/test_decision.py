@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 import mfrl
 from commands import mfrl_command
 from logged_models import HABIT, MACHINE_COSTS, MACHINES, machine_log
+from mfrl.experiments.decision.state_table import StateTable
 from mfrl.experiments.decision.trust import trust_points
 from mfrl.experiments.decision.units import Noun, Units
 from mfrl.experiments.experiment import Experiment
@@ -282,6 +283,19 @@ def test_a_loss_to_a_baseline_in_any_row_gets_a_warning(against_a_rule):
 )
 def test_amounts_are_written_as_people_say_them(currency, amount, text):
     assert Units.of({"units": {"currency": currency}}).money(amount) == text
+
+
+def test_many_states_are_named_by_their_range_or_their_axis(against_a_rule):
+    summary = read(against_a_rule, "summary.json")
+    rows = [{"state": str(state), "gets": {"run" if state < 17 else "repair": 10}} for state in range(20)]
+    summary["decision"]["today"]["rows"] = rows
+    assert StateTable(summary).listing().rows == [
+        ["0 … 16 (17 states)", "170", "run"],
+        ["17 … 19 (3 states)", "30", "repair"],
+    ]
+    for state, row in enumerate(rows):
+        row |= {"levels": {"age": str(state // 2), "stage": "SI"[state % 2]}, "gets": {"ab"[state % 2]: 10}}
+    assert StateTable(summary).listing().rows == [["stage S", "100", "a"], ["stage I", "100", "b"]]
 
 
 def test_plurals_and_short_labels():

@@ -110,9 +110,8 @@ class FinishedRun:
         start = self.experiment.starts[0]
         # A problem without a horizon goes on after a figure ends, so the plan is half as long again.
         work = PlanningWork(tol=PLAN_TOLERANCE, rounds=_PLANNING_ROUNDS, longest=self.shown_steps * 3 // 2)
-        if (
-            dynamics.objective.is_average
-        ):  # This finds the best stationary population, which is a plan of one step.
+        if dynamics.objective.is_average:
+            # This finds the best stationary population, which is a plan of one step.
             return plan_stationary(dynamics, start, work)
         return plan_over_time(dynamics, start, work, steps=dynamics.horizon)
 

@@ -14,12 +14,7 @@ import numpy as np
 from mfrl.decisions.explain import present_prices
 from mfrl.evaluation.estimate import Estimate
 from mfrl.experiments.config.solver_section import Solver
-from mfrl.experiments.decision.today import (
-    Today,
-    find_today,
-    summarise_today,
-    write_rule,
-)
+from mfrl.experiments.decision.today import Today, find_today, summarise_today, write_rule
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import RULE_TABLE, log_entry_of
 from mfrl.experiments.logs.verdicts import fit_with_rows
@@ -145,9 +140,8 @@ def _against_the_log(
     `rows` are the policy's results, and `entry` is its cross-validation, or empty.
     """
     fitted = experiment.problem
-    if (
-        spec_of(fitted).caps is not None
-    ):  # A policy that keeps a cap in the mean field may not for few agents.
+    # Under a cap, a number of agents that the config does not name may be one that the model refuses.
+    if spec_of(fitted).caps is not None:
         n_agents = rows[0]["n_agents"]
     dynamics = dynamics_of(fitted, n_agents)
     own_rows, logged_rows = [], []
@@ -212,9 +206,8 @@ def _describe_budgets(today: Today) -> list[dict[str, Any]]:
     prices = None
     if today.explanation is not None:
         prices = present_prices(today.explanation) / budgets.scales
-        prices = np.where(
-            budgets.exact, prices, prices.clip(0)
-        )  # A budget that is not exact need not be used.
+        # A budget that is not exact need not be used, so more of it can do no harm.
+        prices = np.where(budgets.exact, prices, prices.clip(0))
     return [
         {
             "name": name,

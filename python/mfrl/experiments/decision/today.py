@@ -111,9 +111,8 @@ def _explanation(model: object, policy: Any, law: Floats, regime: int) -> Explan
     try:
         with silencing_warnings() as doubts:
             explanation = explain(model, policy, law, regime=regime)
-    except (
-        ValueError
-    ):  # The model's functions may have no derivative here. The rest of the report is still sound.
+    except ValueError:
+        # The model's functions may have no derivative here. The rest of the report is still sound.
         return None
     return None if doubts or np.isinf(explanation.benefit).any() else explanation
 

@@ -1,23 +1,20 @@
-"""Puts a run's decision into plain sentences and tables, for a reader who does not know the field.
+"""Puts a run's decision into plain sentences and a table of what it saves, for a reader who does not know the field.
 
 They come from the object "decision" of the summary; see `summary.py`. Its figures are per agent. Where the number of
 agents is known, the text leads with their total.
 """
 
-import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mfrl.experiments.decision.units import Units, in_words
 from mfrl.problems.objective import Objective
-from mfrl.records.log_warnings import list_names
 from mfrl.support.listing import Listing
 
 Row = Mapping[str, Any]  # A row of "today"; see `today.summarise_today`.
 
-_MOST_TABLE_ROWS = 10
-_MOST_NAMED = 3  # A sentence or a cell names at most so many states, actions or budgets.
+MOST_NAMED = 3  # A sentence or a cell names at most so many states, actions or budgets.
 _ROUNDING = 1e-7  # An amount under this share of the cost is written as 0.
 _NEGLIGIBLE_SAVING = 1e-4  # As a share of the cost.
 
@@ -28,8 +25,8 @@ def quoted(name: str) -> str:
 
 def in_a_series(items: Sequence[str]) -> str:
     """Return "a, b and c". Of many items, only the first are named."""
-    if len(items) > _MOST_NAMED + 1:
-        items = [*items[:_MOST_NAMED], f"{len(items) - _MOST_NAMED:,} more"]
+    if len(items) > MOST_NAMED + 1:
+        items = [*items[:MOST_NAMED], f"{len(items) - MOST_NAMED:,} more"]
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
@@ -47,7 +44,7 @@ class DecisionText:
 
     def total(self, per_agent: float, digits: int = 3) -> str:
         """Return a cost for all agents, or for one if their number is unknown. An average is given as a rate."""
-        amount = self.units.money(self._without_rounding_error(per_agent) * (self._n_agents or 1), digits)
+        amount = self.units.money(self.without_rounding_error(per_agent) * (self._n_agents or 1), digits)
         if self._n_agents is None:
             amount += f" per {self.units.agent.singular}"
         return self._as_rate(amount)
@@ -56,7 +53,8 @@ class DecisionText:
         """Return an amount that is no cost, such as an outcome or the use of a budget, on the same terms as `total`."""
         return in_words(per_agent * (self._n_agents or 1))
 
-    def _without_rounding_error(self, amount: float) -> float:
+    def without_rounding_error(self, amount: float) -> float:
+        """Return 0 for an amount per agent that is tiny beside the cost, and otherwise the amount."""
         return 0.0 if abs(amount) <= _ROUNDING * abs(self._decision["cost"] or 0) else amount
 
     def _as_rate(self, amount: str) -> str:
@@ -82,9 +80,8 @@ class DecisionText:
     def _total_weight(self) -> float:
         """The sum of the weights of all the steps that count. A cost divided by it is one for an average step."""
         objective = self._decision["objective"]
-        return Objective(
-            objective["discount"], None if objective["per_step"] else objective["steps"]
-        ).weight_from(0)
+        steps = None if objective["per_step"] else objective["steps"]
+        return Objective(objective["discount"], steps).weight_from(0)
 
     @property
     def practice_name(self) -> str:
@@ -131,7 +128,7 @@ class DecisionText:
         parts = [f"{quoted(action)} for {self.agents(totals[action])}" for action in others]
         parts[0] += f" of the {everybody}"
         states = [quoted(row["state"]) for row in self._rows if others[0] in row["gets"]]
-        if len(others) == 1 and len(states) <= _MOST_NAMED:
+        if len(others) == 1 and len(states) <= MOST_NAMED:
             parts[0] += f", in the state{'s' if len(states) > 1 else ''} {in_a_series(states)},"
         return f"{now}, choose {in_a_series([*parts, f'{quoted(usual)} for the others'])}."
 
@@ -190,74 +187,6 @@ class DecisionText:
             verdict = "so it is not shown that the policy saves anything"
         return f"With 90% confidence the saving lies between {ends}, {verdict}."
 
-    # What to do now.
-
-    def today_table(self) -> Listing | None:
-        """Return the table of the states, with the agents in each and what they get."""
-        if not self._rows:
-            return None
-        groups = _grouped_states(self._rows)
-        lines = [self._line_of_group(name, rows) for name, rows in groups]
-        header = ["state", self.units.agent.plural, "what they get"]
-        if len(groups) == len(self._rows) and any(row.get("benefit") for row in self._rows):
-            actions = {action for row in self._rows for action in row["benefit"]}
-            only_action = next(iter(actions)) if len(actions) == 1 else None
-            header.append(f"one {quoted(only_action)} saves" if only_action else "one action saves")
-            if self._has_uses:
-                header.append("per unit of budget")
-            for line, row in zip(lines, self._rows, strict=True):
-                line += self._benefit_cells(row, names_action=only_action is None)
-        return Listing(header, lines, n_label_columns=3)
-
-    @property
-    def _has_uses(self) -> bool:
-        """Whether the actions use different amounts of the one budget, so that a benefit alone does not rank them."""
-        return len({use for row in self._rows for use in row.get("use", {}).values()}) > 1
-
-    def _line_of_group(self, name: str, rows: list[Row]) -> list[str]:
-        gets: Counter[str] = Counter()
-        for row in rows:
-            gets.update(row["gets"])
-        shares = [
-            f"{action}:\N{NO-BREAK SPACE}{self.agents(amount)}" for action, amount in gets.most_common()
-        ]
-        return [
-            name,
-            self.agents(sum(gets.values())),
-            next(iter(gets)) if len(gets) == 1 else list_names(shares),
-        ]
-
-    def _benefit_cells(self, row: Row, *, names_action: bool) -> list[str]:
-        """Return the benefit of the action that the state gets, or else of its best other one than the default."""
-        benefits = row["benefit"]
-        if not benefits:
-            return ["", ""] if self._has_uses else [""]
-        action = max(benefits, key=lambda action: (row["gets"].get(action, 0), benefits[action]))
-        benefit = self._without_rounding_error(benefits[action])
-        amount = self.units.money(benefit) + (" (a guess)" if action in row.get("guessed", ()) else "")
-        cells = [f"{action}: {amount}" if names_action else amount]
-        if self._has_uses:
-            use = row["use"][action]
-            cells.append(self.units.money(benefit / use) if use > 0 else "")
-        return cells
-
-    def today_remarks(self) -> list[str]:
-        """Return the sentences that go under the table of states."""
-        today, agent = self._decision["today"], self.units.agent
-        table = self.today_table()
-        remarks = []
-        if table is not None and len(table.header) > 3:
-            remarks.append(
-                f"What an action saves counts its own cost, and all later {self.units.step.plural}."
-            )
-            if self._has_uses:
-                remarks.append("A budget goes furthest where each unit of it saves most.")
-        if today["is_from_log"]:
-            remarks.append(f"These are the {agent.plural} as the records last show them.")
-        elif self._decision["n_starts"] > 1:
-            remarks.append("These are the states of the first start.")
-        return remarks
-
     # What it saves.
 
     def comparison_table(self) -> Listing | None:
@@ -268,15 +197,12 @@ class DecisionText:
         costs = (practice["cost"], decision["cost"])
         each = f"per {self.units.agent.singular}"
         when = f", each {self.units.step.singular}" if decision["objective"]["per_step"] else ""
-        lines = [[f"cost {each}{when}", *(self.units.money(cost, 4) for cost in costs)]]
+        lines = []
         if self._n_agents:
-            lines.insert(
-                0,
-                [
-                    f"cost in all{when}",
-                    *(self.units.money(cost * self._n_agents, 4) for cost in costs),
-                ],
+            lines.append(
+                [f"cost in all{when}", *(self.units.money(cost * self._n_agents, 4) for cost in costs)]
             )
+        lines.append([f"cost {each}{when}", *(self.units.money(cost, 4) for cost in costs)])
         # Without a horizon an outcome is a discounted sum, which means more to a reader as a mean over the steps.
         is_sum = decision["objective"]["has_horizon"]
         weight = 1.0 if is_sum else self._total_weight
@@ -316,40 +242,3 @@ class DecisionText:
         each = "" if self._n_agents else f" per {self.units.agent.singular}"
         period = "in all" if budget["is_stock"] else f"this {self.units.step.singular}"
         return f"{self.quantity(budget['limit'])}{each} for {quoted(budget['name'])} {period}"
-
-
-def _grouped_states(rows: list[Row]) -> list[tuple[str, list[Row]]]:
-    """Return a name and the rows for each line of the table. Many states are grouped by the actions that they get."""
-    if len(rows) <= _MOST_TABLE_ROWS:
-        return [(row["state"], [row]) for row in rows]
-    runs = [list(run) for _, run in itertools.groupby(rows, key=lambda row: list(row["gets"]))]
-    if len(runs) <= _MOST_TABLE_ROWS and "levels" not in rows[0]:
-        return [(_name_of_run(run), run) for run in runs]
-
-    by_main_action: dict[str, list[Row]] = {}
-    for row in sorted(rows, key=lambda row: -sum(row["gets"].values())):
-        by_main_action.setdefault(max(row["gets"], key=row["gets"].get), []).append(row)
-    groups = list(by_main_action.values())
-    if len(groups) > _MOST_TABLE_ROWS:
-        groups[_MOST_TABLE_ROWS - 1 :] = [list(itertools.chain(*groups[_MOST_TABLE_ROWS - 1 :]))]
-    return [(_name_of_group(group, rows), group) for group in groups]
-
-
-def _name_of_group(group: list[Row], all_rows: list[Row]) -> str:
-    """Name some states by the levels that they share on the model's axes if that picks them out, or else one by one."""
-    if len(group) == len(all_rows):
-        return f"all {len(group):,} that have agents"
-    shared = {}
-    for axis in group[0].get("levels", ()):
-        levels = list(dict.fromkeys(row["levels"][axis] for row in group))
-        if len(levels) <= _MOST_NAMED and any(row["levels"][axis] not in levels for row in all_rows):
-            shared[axis] = levels
-    n_matches = sum(all(row["levels"][axis] in levels for axis, levels in shared.items()) for row in all_rows)
-    if n_matches == len(group):
-        return "; ".join(f"{axis} {' or '.join(levels)}" for axis, levels in shared.items())
-    return in_a_series([row["state"] for row in group])
-
-
-def _name_of_run(rows: list[Row]) -> str:
-    names = [row["state"] for row in rows]
-    return in_a_series(names) if len(names) <= 2 else f"{names[0]} … {names[-1]} ({len(names):,} states)"

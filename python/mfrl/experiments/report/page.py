@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
+from mfrl.experiments.decision.state_table import StateTable
 from mfrl.experiments.decision.trust import trust_points
 from mfrl.experiments.decision.wording import DecisionText
 from mfrl.experiments.finished_run import FinishedRun
@@ -81,6 +82,7 @@ def write_report(run: FinishedRun, folder: Path) -> None:
         start_descriptions=start_descriptions,
         steps=summary["decision"]["objective"]["steps"],
         decision=DecisionText(summary),
+        states=StateTable(summary),
         trust_points=trust_points(summary),
         what_if=WhatIfText(summary, run.what_if),
         budget_curve=budget_curve,
