@@ -44,7 +44,9 @@ class WhatIfText:
         if budget["is_stock"]:
             meaning = f"one more unit of it would {in_all_steps}"
         elif self._is_average:
-            meaning = f"one more unit in every {step} would {in_all_steps} {units.a_step}"
+            meaning = f"one more unit in every {step} would {in_all_steps}"
+            if budget["price"]:
+                meaning += f" {units.a_step}"
         else:
             meaning = f"one more unit in every {step} would {in_all_steps}"
             if price_now is not None:
@@ -58,6 +60,8 @@ class WhatIfText:
 
     def _saves(self, price: float) -> str:
         """Return "save $3". More of a budget that must be used up may cost something instead."""
+        if price == 0:
+            return "save nothing"
         return f"{'save' if price >= 0 else 'cost'} {self._text.units.money(abs(price))}"
 
     def argument_table(self) -> Listing | None:
