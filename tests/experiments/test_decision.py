@@ -215,6 +215,20 @@ def test_a_researchers_run_opens_with_its_result(tmp_path):
     )
 
 
+def test_a_game_opens_with_what_selfish_agents_cost(tmp_path):
+    config = """
+        model.name = "epidemic"
+        solver = {method = "equilibrium", horizon = 5}
+        evaluate.n_agents = 20
+        report.figures = []
+    """
+    assert run(tmp_path, config).exit_code == 0
+    rows = read(tmp_path, "summary.json")["results"]
+    cost = np.mean([row["cost"] for row in rows if row["solver"] == "equilibrium" and row["n_agents"]])
+    shown = re.search(r"acts for itself, the cost is ([\d,]+)", first_screen(tmp_path))[1]
+    assert float(shown.replace(",", "")) == pytest.approx(20 * cost, rel=0.005)
+
+
 def test_arguments_are_ranked_and_a_changed_list_is_named(tmp_path):
     config = CONFIG.replace("n_agents = 200, ", "") + RULE + "[what_if]\nCount = [1, 2.0]\nharm = [0.1, 2]"
     assert run(tmp_path, config).exit_code == 0

@@ -6,9 +6,11 @@ agents is known, the text leads with their total.
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import Any
 
 from mfrl.experiments.decision.units import Units, in_words
+from mfrl.experiments.verdict.best_policy import rows_of_nearest_population
 from mfrl.problems.objective import Objective
 from mfrl.support.listing import Listing
 
@@ -100,7 +102,8 @@ class DecisionText:
         sentences += [self._what_it_costs()] if self._decision["saving"] is None else self._what_it_saves()
         games = self._summary.get("games")
         if games and all(game["converged"] for game in games):
-            cost = sum(game["equilibrium"] for game in games) / len(games)
+            rows = rows_of_nearest_population(self._summary, self._n_agents or 1)
+            cost = fmean(row["cost"] for row in rows if row["solver"] == self._summary["selfish"][0])
             agent = self.units.agent.singular
             sentences.append(
                 f"If nobody steers, and each {agent} acts for itself, the cost is {self.total(cost)}."
@@ -130,7 +133,11 @@ class DecisionText:
         states = [quoted(row["state"]) for row in self._rows if others[0] in row["gets"]]
         if len(others) == 1 and len(states) <= MOST_NAMED:
             parts[0] += f", in the state{'s' if len(states) > 1 else ''} {in_a_series(states)},"
-        return f"{now}, choose {in_a_series([*parts, f'{quoted(usual)} for the others'])}."
+        if len(parts) > MOST_NAMED:
+            parts[MOST_NAMED:] = ["other actions for the rest"]
+        else:
+            parts.append(f"{quoted(usual)} for the others")
+        return f"{now}, choose {in_a_series(parts)}."
 
     def _what_it_costs(self) -> str:
         decision = self._decision

@@ -4,7 +4,7 @@ The choice is made from the *summary*, the dictionary in `summary.json`. Its "re
 and size of population; see `row.py`. Its "open_loop" lists the solvers that return a plan and no feedback policy.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def best_label(labels: Iterable[str], summary: dict[str, Any], n_agents: int) ->
     return min((label for label in labels if label not in replaced_labels(summary)), key=rank)
 
 
-def rows_of_nearest_population(summary: dict[str, Any], n_agents: int) -> list[dict[str, Any]]:
+def rows_of_nearest_population(summary: Mapping[str, Any], n_agents: int) -> list[dict[str, Any]]:
     """Return the results for the evaluated population whose size is nearest to `n_agents`.
 
     Sizes are compared by their ratio, and the smaller wins a tie. The mean field counts as infinitely large, so it is
