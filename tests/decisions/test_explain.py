@@ -191,6 +191,16 @@ def test_a_policy_that_makes_the_flow_chaotic_gets_a_warning():
         assert mfrl.explain(model, logistic_map, [0.7, 0.3]).benefit[:, 1] == pytest.approx(-0.9)
 
 
+@pytest.mark.filterwarnings("error")
+def test_equal_costs_give_no_benefit_and_no_warning():
+    def follow_the_law(mu):
+        return mu[:, None].repeat(2, axis=1)
+
+    transition = [[[0.3, 0.7], [0.6, 0.4]], [[0.1, 0.9], [0.8, 0.2]]]
+    model = mfrl.FiniteModel(2, 2, transition, np.full((2, 2), 3.7), discount=0.9)
+    assert mfrl.explain(model, follow_the_law, [0.7, 0.3]).benefit == pytest.approx(0, abs=1e-6)
+
+
 def test_a_lasting_gain_under_the_average_is_endless():
     model = mfrl.FiniteModel(2, 2, [[[1, 0], [0, 1]], [[0, 1], [0, 1]]], [[1, 5], [0, 0]], discount="average")
     assert mfrl.explain(model, [[1, 0]] * 2, [1, 0]).benefit[0].tolist() == [0, np.inf]

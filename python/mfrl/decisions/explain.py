@@ -49,6 +49,8 @@ _MOST_PATHS_WITH_REACTIONS = 128  # The policy is then called in each step of ea
 
 # A policy's reactions have fed on each other if they spread the marginal costs over so many times their range without.
 _UNSTABLE_GROWTH = 30
+# Finite differences leave an error of up to this share of the largest marginal cost, so no range counts as smaller.
+_DIFFERENCE_ROUNDING = 1e-6
 # Two long-run averages that differ by less than this share of the largest cost are equal.
 _GAIN_ROUNDING = 1e-9
 _MOST_PRINTED_ROWS = 60
@@ -215,8 +217,9 @@ def _with_reactions(
             marginal = _of_interacting_agents(model, actor, situation, reacts=True)
         except ValueError:  # The costates have overflowed, and their finite differences have failed.
             marginal = without._replace(costs=np.full(without.costs.shape, np.nan))
-        is_allowed = model.spec.mask
-        if np.ptp(marginal.costs[is_allowed]) <= _UNSTABLE_GROWTH * np.ptp(without.costs[is_allowed]):
+        costs_without = without.costs[model.spec.mask]
+        range_without = max(np.ptp(costs_without), _DIFFERENCE_ROUNDING * np.abs(costs_without).max())
+        if np.ptp(marginal.costs[model.spec.mask]) <= _UNSTABLE_GROWTH * range_without:
             return marginal
     warn(
         "the policy reacts so sharply that the least change of the law grows from step to step. So the benefits leave "
