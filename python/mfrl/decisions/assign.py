@@ -21,7 +21,7 @@ from mfrl.problems.spec import Spec
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.population import model_of
-from mfrl.records.fitted import FittedModel, has_rows, log_of
+from mfrl.records.fitted import has_rows, log_of
 from mfrl.records.log import Table
 from mfrl.support.checks import (
     MOST_AGENTS,
@@ -97,9 +97,7 @@ def assign(
     spec = dynamics_of(model).spec
     priority_title = priority if isinstance(priority, str) else None
     if isinstance(states, Mapping) or hasattr(states, "columns"):
-        log_data = (
-            describe_columns(log_of(model)) if isinstance(model, FittedModel) and has_rows(model) else {}
-        )
+        log_data = describe_columns(log_of(model)) if has_rows(model) else {}
         roster = RosterReader(spec, LogColumns(log_data), column, priority_title).read_frame(states)
         has_names = True
     elif column is not None or priority_title is not None:

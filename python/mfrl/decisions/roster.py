@@ -20,7 +20,7 @@ from mfrl.decisions.repeats import Columns, titles_for_repeats, warn_of_repeats
 from mfrl.problems.spec import Spec
 from mfrl.records.reading.bins import NOT_A_NUMBER
 from mfrl.records.reading.cells import find_name, names_or_indices
-from mfrl.records.reading.columns import error_at_value, read_columns
+from mfrl.records.reading.columns import by_folded_title, error_at_value, read_columns
 from mfrl.records.reading.numbers import numbers_by_decimal_mark, without_accounting_format
 from mfrl.records.reading.origin import Origin
 from mfrl.support.checks import Floats, Ints, suggest
@@ -97,14 +97,14 @@ class RosterReader:
 
         def read_all() -> Columns:
             with silencing_warnings():
-                return _by_folded_title(read(None).columns)
+                return by_folded_title(read(None).columns)
 
         wanted = [
             *titles_for_repeats(self._in_log.agent_title),
             *([self._priority] if self._priority else []),
         ]
         sheet = read(None if self._in_log.are_wide_or_binned else wanted)
-        columns = _by_folded_title(sheet.columns)
+        columns = by_folded_title(sheet.columns)
         table = _Table(columns, read_all, sheet.titles, Origin(path, sheet.lines), sheet.encoding)
         choice = next(index for index, layout in enumerate(self._layouts) if layout is sheet.layout)
         return self._read(table, self._choices[choice]), sheet
@@ -118,7 +118,7 @@ class RosterReader:
             raise ValueError(
                 f"the table of agents needs the column(s) {wanted}. Give any other title of the states as column="
             ) from None
-        columns = _by_folded_title(loaded.by_title)
+        columns = by_folded_title(loaded.by_title)
         origin = Origin(None, loaded.origin.lines, "the table of agents")
         titles = next(
             titles for titles in self._choices if columns.keys() >= set(map(folded, titles.values()))
@@ -177,10 +177,6 @@ class RosterReader:
                 raise error_at_value(column, table.origin)(index, names.complaint(text, "state") + advice)
             positions[index] = position
         return np.asarray(positions[column.codes])
-
-
-def _by_folded_title(columns: dict[str, Column]) -> Columns:
-    return {folded(title): column for title, column in columns.items()}
 
 
 def _as_text(column: Column) -> Column:

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -223,9 +223,9 @@ def without_budgets(fitted: FittedModel) -> FittedModel:
     return with_spec(fitted, replace(spec_of(fitted), budgets=None))
 
 
-def has_rows(fitted: FittedModel) -> bool:
-    """Return whether the model comes from a log of single agents. The model of `learn` has only counts."""
-    return isinstance(inference_of(fitted).data, IndexedLog)
+def has_rows(model: object) -> TypeGuard[FittedModel]:
+    """Return whether the model was fitted to a log of single agents. The model of `learn` has only counts."""
+    return isinstance(model, FittedModel) and isinstance(inference_of(model).data, IndexedLog)
 
 
 def log_of(fitted: FittedModel) -> IndexedLog:

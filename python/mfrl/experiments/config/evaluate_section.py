@@ -18,7 +18,7 @@ from mfrl.experiments.config.schema import TODAY, Config, EvaluateSection
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.problems.statement.base import FiniteProblem
-from mfrl.records.fitted import FittedModel, has_rows, log_of
+from mfrl.records.fitted import has_rows, log_of
 from mfrl.support.checks import Floats
 from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
@@ -100,7 +100,7 @@ def _read_starts(
 def _read_start(name: str, law: Any, problem: FiniteProblem) -> Floats:
     if law != TODAY:
         return as_law(name, law, problem.states)
-    if not (isinstance(problem, FittedModel) and has_rows(problem)):
+    if not has_rows(problem):
         raise ValueError(
             f"{TODAY!r} stands for the states with which a log ends, and this model is not fitted to one"
         )

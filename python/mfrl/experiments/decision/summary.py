@@ -155,12 +155,7 @@ def _against_the_log(
     own, logged = _mean_over_starts(own_rows), _mean_over_starts(logged_rows)
 
     on_the_model = logged["cost"] - own["cost"]
-    practice = {
-        "rule": None,
-        "cost": logged["cost"],
-        "outcomes": logged["outcomes"],
-        "exceeded": logged["exceeded"],
-    }
+    practice = _as_practice(None, logged)
     if entry.get("saving") is None:  # The simulation's error would be only a small part of the real one.
         cost = own["cost"]
         saving = {"mean": on_the_model, "low": None, "high": None, "source": "fit"}
@@ -178,14 +173,14 @@ def _against_a_rule(rows: Rows, rule_rows: Rows) -> dict[str, Any]:
     saving = rule["cost"] - own["cost"]
     margin = _NORMAL_QUANTILE * math.hypot(own["stderr"], rule["stderr"])
     return {
-        "practice": {
-            "rule": rule_rows[0]["solver"],
-            "cost": rule["cost"],
-            "outcomes": rule["outcomes"],
-            "exceeded": rule["exceeded"],
-        },
+        "practice": _as_practice(rule_rows[0]["solver"], rule),
         "saving": {"mean": saving, "low": saving - margin, "high": saving + margin, "source": "model"},
     }
+
+
+def _as_practice(rule: str | None, means: dict[str, Any]) -> dict[str, Any]:
+    """Return the description of today's practice, from its mean results. A `rule` of None is the logged policy."""
+    return {"rule": rule, "cost": means["cost"], "outcomes": means["outcomes"], "exceeded": means["exceeded"]}
 
 
 def _as_row(dynamics: Dynamics, estimate: Estimate) -> dict[str, Any]:

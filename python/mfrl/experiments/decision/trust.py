@@ -13,9 +13,9 @@ from mfrl.experiments.decision.wording import DecisionText, in_a_series, quoted
 from mfrl.experiments.folder import log_entry_of
 from mfrl.experiments.report.wording import warnings_of
 from mfrl.experiments.report.wording.formatting import rounded_up
+from mfrl.support.status import GAP_SIGMAS
 
 _MOST_WARNINGS = 4
-_STANDARD_ERRORS = 3
 _NEGLIGIBLE_GAP = 1e-5  # As a share of the cost.
 _NEGLIGIBLE_DIFFERENCE = 0.01  # As a share of the saving.
 
@@ -65,6 +65,11 @@ def trust_points(summary: Mapping[str, Any]) -> list[Point]:
     return points + [Point("Warning", warning) for warning in warnings]
 
 
+def _is_for_mean_field(summary: Mapping[str, Any]) -> bool:
+    """Return whether the run's gaps and savings are for the mean field, as it has evaluated no number of agents."""
+    return not any(row["n_agents"] for row in summary["results"])
+
+
 def _proof(summary: Mapping[str, Any], text: DecisionText) -> list[Point]:
     decision = summary["decision"]
     cost, gap = decision["cost"], decision["gap"]
@@ -73,14 +78,11 @@ def _proof(summary: Mapping[str, Any], text: DecisionText) -> list[Point]:
     if gap is None and summary["names"]["benchmark"] == "exact optimum" and decision["benchmark"] is not None:
         return [Point("Proven", f"The exact optimum costs {text.total(decision['benchmark'], 5)}.")]
     rivals = "no policy within the limits" if summary.get("risks") else "no policy"
-    # The gap is for the mean field, unless the run has evaluated a number of agents.
-    is_for_other_agents = decision["n_agents"] and not any(row["n_agents"] for row in summary["results"])
+    is_for_other_agents = decision["n_agents"] and _is_for_mean_field(summary)
     premise = f"If the model is right{' and the population is large' if is_for_other_agents else ''}"
-    if gap is None and summary.get("status", {}).get(decision["solver"]) == "optimal":
-        return [Point("Proven", f"{premise}, {rivals} is noticeably cheaper.")]
-    if gap is None:
+    if gap is None and summary.get("status", {}).get(decision["solver"]) != "optimal":
         return [Point("Not proven", "A cheaper policy may exist.")]
-    if gap <= _NEGLIGIBLE_GAP * abs(cost):
+    if gap is None or gap <= _NEGLIGIBLE_GAP * abs(cost):
         return [Point("Proven", f"{premise}, {rivals} is noticeably cheaper.")]
     n_agents = decision["n_agents"] or 1
     amount = text.total(rounded_up(gap * n_agents) / n_agents)
@@ -161,10 +163,8 @@ def _doubts_about_the_saving(summary: Mapping[str, Any], text: DecisionText) -> 
             "Today's practice does not keep to the budget, so the comparison makes it do so. Against the practice as "
             f"it is, this policy {effect}."
         )
-    # Unless the run has evaluated a number of agents, the saving is for the mean field.
-    is_for_mean_field = not any(row["n_agents"] for row in summary["results"])
-    slack = _NEGLIGIBLE_DIFFERENCE * abs(saving["mean"]) + _STANDARD_ERRORS * saving["model_stderr"]
-    if is_for_mean_field and saving["on_the_model"] < saving["low"] - slack:
+    slack = _NEGLIGIBLE_DIFFERENCE * abs(saving["mean"]) + GAP_SIGMAS * saving["model_stderr"]
+    if _is_for_mean_field(summary) and saving["on_the_model"] < saving["low"] - slack:
         doubts.append(
             f"The saving is for a large population. With {text.units.agent.counted(decision['n_agents'])}, the model "
             f"gives only {text.total(saving['on_the_model'])}. To choose a policy for those, set evaluate.n_agents."

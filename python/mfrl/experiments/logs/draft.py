@@ -20,6 +20,7 @@ from mfrl.problems.spec import Spec
 from mfrl.records.log import sort_log
 from mfrl.records.reading.bins import describe_bins
 from mfrl.records.reading.column_roles import complete_roles
+from mfrl.records.reading.columns import by_folded_title
 from mfrl.records.reading.description import describe_reading
 from mfrl.records.reading.indexed_log import IndexedLog
 from mfrl.records.reading.indexing import SortedLog, index_log
@@ -169,7 +170,7 @@ def _find_titles(path: Path, options: LogOptions) -> dict[str, str]:
         return titles
     required = [options.title_of(key) for key in (*titles, *(options.named_axes or ["state"]))]
     sheet = Sheet(path, [dict.fromkeys(required)], _MISSING_COLUMN_ADVICE, optional=None)
-    columns = {folded(title): column for title, column in sheet.columns.items()}
+    columns = by_folded_title(sheet.columns)
     if "state" in columns:
         require_known_axes(options, list(options.bins))
     try:

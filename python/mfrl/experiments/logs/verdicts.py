@@ -42,7 +42,7 @@ class LogVerdict(NamedTuple):
 def fit_with_rows(experiment: Experiment) -> FittedModel | None:
     """Return the experiment's model if it is a fit that has the rows of its log, and otherwise None."""
     model = experiment.problem
-    return model if isinstance(model, FittedModel) and has_rows(model) else None
+    return model if has_rows(model) else None
 
 
 def evaluator_for(experiment: Experiment, solver: Solver) -> FitEvaluator:

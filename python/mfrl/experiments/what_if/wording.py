@@ -41,16 +41,13 @@ class WhatIfText:
             price_now = budget["price_now"]
         step = units.step.singular
         in_all_steps = self._saves(budget["price"])
+        meaning = f"one more unit in every {step} would {in_all_steps}"
         if budget["is_stock"]:
             meaning = f"one more unit of it would {in_all_steps}"
-        elif self._is_average:
-            meaning = f"one more unit in every {step} would {in_all_steps}"
-            if budget["price"]:
-                meaning += f" {units.a_step}"
-        else:
-            meaning = f"one more unit in every {step} would {in_all_steps}"
-            if price_now is not None:
-                meaning = f"one more unit this {step} would {self._saves(price_now)}, and {meaning}"
+        elif self._is_average and budget["price"]:
+            meaning += f" {units.a_step}"
+        elif not self._is_average and price_now is not None:
+            meaning = f"one more unit this {step} would {self._saves(price_now)}, and {meaning}"
         caveat = (
             " The last figure is from a plan for the average of the noise."
             if budget["is_for_mean_noise"]

@@ -83,6 +83,11 @@ def read_columns(
     return LoadedColumns(columns, Origin(None, np.arange(max(lengths.values()))), list(map(str, keys)))
 
 
+def by_folded_title(columns: Mapping[str, Column]) -> dict[str, Column]:
+    """Return the columns under their titles in lower case and without stray spaces."""
+    return {folded(title): column for title, column in columns.items()}
+
+
 def select_rows(column: Column, is_kept: Bools) -> Column:
     """Return the column of the kept rows, without the values that only other rows had."""
     if is_kept.all():

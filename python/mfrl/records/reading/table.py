@@ -16,6 +16,7 @@ import numpy as np
 from mfrl.records.reading.columns import (
     TITLE_ADVICE,
     LoadedColumns,
+    by_folded_title,
     ends_with_totals,
     has_no_values,
     read_columns,
@@ -70,7 +71,7 @@ def load_table(source: Any, options: LogOptions, state_names: Names | None) -> L
     else:
         loaded = _load_long_columns(source, options, list(title_of_role.values()), state_names)
 
-    others = {folded(title): column for title, column in loaded.by_title.items()}
+    others = by_folded_title(loaded.by_title)
     roles = {role: others[folded(title)] for role, title in title_of_role.items() if folded(title) in others}
     table = LogTable(roles, others, loaded.all_titles, loaded.origin)
     if options.wide:

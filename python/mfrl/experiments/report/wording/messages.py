@@ -12,6 +12,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from mfrl.experiments.folder import log_entry_of
 from mfrl.experiments.report.wording.formatting import (
     ResultRow,
     Summary,
@@ -21,10 +22,10 @@ from mfrl.experiments.report.wording.formatting import (
     show_population,
     show_start,
 )
+from mfrl.support.status import GAP_SIGMAS
 
-# A policy loses to a baseline if it costs more by over the sum of these two allowances.
+# A policy loses to a baseline if it costs more by over this share, plus `GAP_SIGMAS` standard errors.
 _RELATIVE_TOLERANCE = 1e-3
-_STANDARD_ERRORS = 3
 _ROUNDING = 1e-9  # A smaller difference does not count, even between costs of about 0.
 
 
@@ -127,8 +128,6 @@ def _worse_than_baseline_warnings(summary: Summary) -> list[str]:
 
     An equilibrium is exempt, as it seeks no optimum. So is a cautious policy, which forgoes what its log has not tried.
     """
-    policies = summary.get("data", {}).get("policies", ())
-    exempt = [*summary.get("selfish", ()), *(each["solver"] for each in policies if each.get("cautious_of"))]
     warnings = []
     for rows in grouped(summary["results"], "solver"):
         losses = [
@@ -137,7 +136,9 @@ def _worse_than_baseline_warnings(summary: Summary) -> list[str]:
             for name, cost, stderr in _baselines_of(summary, row)
             if _is_clearly_more(row, cost, stderr)
         ]
-        if losses and rows[0]["solver"] not in exempt:
+        label = rows[0]["solver"]
+        is_exempt = label in summary.get("selfish", ()) or log_entry_of(summary, label).get("cautious_of")
+        if losses and not is_exempt:
             row, name, cost = max(losses, key=lambda loss: _cost_of(loss[0]) - loss[2])
             where = show_population(summary, row["n_agents"])
             if row["start"] is not None:
@@ -173,9 +174,7 @@ def _cost_of(row: ResultRow) -> float:
 
 def _is_clearly_more(row: ResultRow, cost: float, stderr: float) -> bool:
     """Return whether the row's policy costs more than `cost`, by more than rounding and chance explain."""
-    tolerance = (
-        _ROUNDING + _RELATIVE_TOLERANCE * abs(cost) + _STANDARD_ERRORS * math.hypot(row["stderr"], stderr)
-    )
+    tolerance = _ROUNDING + _RELATIVE_TOLERANCE * abs(cost) + GAP_SIGMAS * math.hypot(row["stderr"], stderr)
     return _cost_of(row) - cost > tolerance
 
 
