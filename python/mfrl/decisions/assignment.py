@@ -126,7 +126,7 @@ class Assignment:
         return explain(model, self._policy, law, t=self._t, regime=self._regime, spent=spent)
 
     def as_listed(self, values: Floats) -> Floats:
-        """Return `values` [S, A] for the states as the list has them, which are means over any hidden axes."""
+        """Average `values` [S, A] over the axes of the state that the list of agents lacks, if it lacks any."""
         return values if self.agents.hidden is None else self.agents.hidden.means(values, self._counts)
 
     def lottery_sizes(self) -> Ints:
@@ -152,7 +152,7 @@ class Assignment:
         )
 
     def _present_shares(self, counts: Ints) -> Floats | None:
-        """Return the part [1, S] of the law that can use a budget, or None if nobody is absent."""
+        """Return the listed agents of each state [1, S] as shares of all agents, or None if nobody is absent."""
         return counts[None] / self.agents.population_size if self.agents.absent.any() else None
 
     def _kernel_at(self, counts: Ints, rng: np.random.Generator) -> Floats:
@@ -170,7 +170,7 @@ class Assignment:
         return None if model is None else HiddenAxes.forecast(model, self._policy, self._t)
 
     def _rounded(self, n_draws: int, rng: np.random.Generator) -> Ints:
-        """Round the kernel to whole agents so many times, and return their counts [draws, S, A] by listed state."""
+        """Round the policy's shares to whole agents `n_draws` times at random, and return the counts [draws, S, A]."""
 
         def repeated(batch: Floats | None) -> Floats | None:
             return None if batch is None else batch.repeat(n_draws, axis=0)

@@ -211,7 +211,7 @@ def _stationary_q_values(mdp: MDP, kernels: Floats, costs: Floats) -> Floats:
 def _with_reactions(
     model: ModelDynamics, actor: Actor, situation: Situation, without: MarginalCosts
 ) -> MarginalCosts:
-    """Return the marginal costs with the policy's reactions to the law, unless those are unstable."""
+    """Return marginal costs that count how the policy responds to one more agent, or `without` if they blow up."""
     with np.errstate(over="ignore", invalid="ignore"), silencing_warnings():
         try:
             marginal = _of_interacting_agents(model, actor, situation, reacts=True)

@@ -29,14 +29,20 @@ _TINY_SHARE = 1e-12  # It is added to a forecast, so that agents whom it does no
 
 @dataclass(frozen=True)
 class HiddenAxes:
-    """The `names` of the axes that a policy does not see, and the listed state [S] that each state has without them."""
+    """The axes of the state that a policy does not see, such as the stage of an illness.
+
+    `listed_states` [S] maps each state to the one that has the first level on all those axes.
+    """
 
     names: tuple[str, ...]
     listed_states: Ints
 
     @classmethod
     def of(cls, spec: Spec) -> "HiddenAxes | None":
-        """Return the axes that affect neither actions nor their use of budgets. Return None if none or all do."""
+        """Return the axes of the state that a list of agents may leave out, or None if there are none.
+
+        They affect neither the actions nor their use of budgets. If that holds for all axes, the result is None too.
+        """
         if spec.axes is None or spec.observed is None:
             return None
         states = np.arange(len(spec.states)).reshape([len(levels) for _, levels in spec.axes])
@@ -91,13 +97,13 @@ class HiddenAxes:
         return counts
 
     def sums(self, action_counts: Ints) -> Ints:
-        """Return counts [draws, S, A] with the agents of each state added to its listed state."""
+        """Add up counts [draws, S, A] over the states that differ only on the hidden axes."""
         sums = np.zeros_like(action_counts)
         np.add.at(sums.swapaxes(0, 1), self.listed_states, action_counts.swapaxes(0, 1))
         return sums
 
     def means(self, values: Floats, counts: Ints) -> Floats:
-        """Return for each listed state the mean of the `values` [S, A] over its agents, who have these counts [S]."""
+        """Average `values` [S, A] over the states that differ only on the hidden axes, weighted by `counts` [S]."""
         weights = counts + _TINY_SHARE
         shares = weights / np.bincount(self.listed_states, weights)[self.listed_states]
         means = np.zeros(values.shape)

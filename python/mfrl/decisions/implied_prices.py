@@ -29,7 +29,7 @@ _LEAST_VARIANCE = 1e-7
 
 
 class StepPrices(NamedTuple):
-    """The result of one step's regression.
+    """The prices that a policy implies for the budgets in one step.
 
     Attributes:
         prices: [C, B, M].
@@ -80,7 +80,7 @@ def step_prices(
 
 
 def term_weights(covariances: Floats) -> Floats:
-    """Return the weights [C] that combine the terms: 1 for the model's own costs, and then each open price.
+    """Find the prices that no single step determines, and return them after a 1 for the model's own costs, [C].
 
     `covariances` [C, C] are those of the terms' priced costs within the states, summed over all steps.
     """

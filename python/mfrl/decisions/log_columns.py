@@ -52,7 +52,7 @@ class LogColumns:
         return self._is_wide or any(column.inner_edges is not None for column in self._columns.values())
 
     def choices(self) -> list[Titles]:
-        """Return the sets of columns that can give the state, from the latest time to the earliest."""
+        """Return the titles under which a list of agents may hold their states. A wide log's latest come first."""
         n_times = max((len(column.titles) for column in self._columns.values()), default=0)
         return [
             {key: column.titles[min(time, len(column.titles) - 1)] for key, column in self._columns.items()}

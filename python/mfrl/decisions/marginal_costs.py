@@ -67,7 +67,7 @@ class MarginalCosts(NamedTuple):
 def simulate_marginal_costs(
     model: ModelDynamics, actor: Actor, situation: Situation, steps: int, n_paths: int, *, reacts: bool
 ) -> MarginalCosts:
-    """Return the marginal costs over so many steps, as the mean over so many simulated paths.
+    """Return what one more agent costs under each action, over `steps` steps and averaged over `n_paths` paths.
 
     `reacts` says whether the policy's kernel changes smoothly with the law, so that its reaction must be counted.
     """
@@ -76,7 +76,7 @@ def simulate_marginal_costs(
 
 
 class _BackwardPass:
-    """One simulation of a policy, and the recursion at the top of this file along it."""
+    """Simulates a policy, and then computes the marginal costs along its path from the last step to the first."""
 
     def __init__(
         self, model: ModelDynamics, actor: Actor, situation: Situation, steps: int, n_paths: int, reacts: bool
@@ -92,7 +92,7 @@ class _BackwardPass:
         self._derivatives = Derivatives(from_now)
 
     def run(self) -> MarginalCosts:
-        """Go back from the last step to the first."""
+        """Return the marginal costs of the first step, by working backwards from the last."""
         flow, spec = self._flow, self._spec
         own_costs = self._costs_with_externality()
         usage = np.empty((0, *spec.kernel_shape)) if spec.budgets is None else spec.budgets.usage
@@ -132,11 +132,17 @@ class _BackwardPass:
         )
 
     def _opens_prices(self, step: int, n_terms: int) -> bool:
-        """Return whether this step may add open prices to so many terms. Early steps matter most, and always may."""
+        """Return whether an undetermined price in this step gets an unknown of its own, given `n_terms` so far.
+
+        Each unknown slows the pass. Early steps matter most, and always get one.
+        """
         return self._finds_open_prices and (step < _MANY_OPEN_PRICES or n_terms < _MANY_OPEN_PRICES)
 
     def _price_the_budgets(self, step: int, costs: Floats, later_prices: Floats) -> tuple[Floats, Floats]:
-        """Return the costs [C, B, S, A] and this step's prices [C, B, M], with a new term for each open price."""
+        """Infer the budgets' prices in this step, and return the costs [C, B, S, A] and those prices [C, B, M].
+
+        Both get a new term for each price that this step leaves undetermined.
+        """
         spec, flow = self._spec, self._flow
         assert spec.budgets is not None
         binds = self._binding_budgets(step)
@@ -218,7 +224,7 @@ class _BackwardPass:
         return reactions[:, :n_states], reactions[:, n_states:]
 
     def _probed_kernels(self, step: int, paths: slice, length: float) -> Floats:
-        """Return the policy's kernels [paths, probes, S, A] near what it saw.
+        """Return the policy's kernels [paths, probes, S, A] after small changes to its input, for finite differences.
 
         The first probes move the law towards each state, and the others have more of each stock spent.
         """

@@ -87,7 +87,10 @@ class RosterReader:
         ]
 
     def read_file(self, path: Path, encoding: str | None) -> tuple[Roster, Sheet]:
-        """Read a CSV file, and return it too. An `encoding` of None is detected."""
+        """Return the agents of a CSV file, and the parsed file, to which the caller can add columns.
+
+        If `encoding` is None, it is detected from the file.
+        """
 
         def read(optional: Sequence[str] | None) -> Sheet:
             advice = "name the one with the agents' states with --column"
@@ -126,7 +129,7 @@ class RosterReader:
         return self._read(_Table(columns, lambda: columns, loaded.all_titles, origin, None), titles)
 
     def _choices_of_titles(self) -> list[Titles]:
-        """Return the sets of columns that can give the state, with the preferred ones first."""
+        """Return the titles under which the list may hold the agents' states, in the order in which they are tried."""
         if self._column:
             return [{"state": self._column}]
         usual = [{"state": "state"}, *([{axis: axis for axis in self._axes}] if self._axes else [])]
@@ -140,7 +143,7 @@ class RosterReader:
         return choices
 
     def _names_by_key(self, titles: Titles) -> dict[str, tuple[str, ...]]:
-        """Return the states' names under the key "state" if one column has them, and otherwise each axis's levels."""
+        """Return the names that the columns with these titles may hold: the model's states, or each axis's levels."""
         return {"state": self._spec.states} if list(titles) == ["state"] else self._axes
 
     def _read(self, table: _Table, titles: Titles) -> Roster:

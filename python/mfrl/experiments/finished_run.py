@@ -101,7 +101,7 @@ class FinishedRun:
 
     @cached_property
     def first_plan(self) -> PlanResult | None:
-        """The result of `plan_for` for the `planned_model`, or None if there is none."""
+        """A plan from the first start, which gives the prices of the limits. It is None without a known model."""
         return None if self.planned_model is None else self.plan_for(self.planned_model)
 
     def plan_for(self, model: FiniteModel) -> PlanResult:

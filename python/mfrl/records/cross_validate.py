@@ -89,7 +89,7 @@ class _Practice(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Interval:
-    """An estimate `mean`, with a 90% interval from `low` to `high`."""
+    """An estimated cost or saving, `mean`, and its 90% confidence interval from `low` to `high`."""
 
     mean: float
     low: float
@@ -272,7 +272,7 @@ def leads_with_caution(verdict: Validation, fitted: FittedModel) -> bool:
 def _cost_and_saving(
     folds: list[Fold], test_draws: list[list[FittedModel]], practice: _Practice, evaluator: FitEvaluator
 ) -> tuple[Interval, Interval]:
-    """Return the policies' mean cost on their test models, and what they save there against the logged policy."""
+    """Return the cross-validated cost of the policies, and their saving against the logged policy, with intervals."""
     costs = [
         evaluator.cost_with_uncertainty(test_model, policy, draws)
         for (policy, test_model), draws in zip(folds, test_draws, strict=True)

@@ -30,7 +30,7 @@ def warn_of_untried_actions(spec: Spec, inference: Inference) -> None:
 def warn_of_untried_exits(
     model: FiniteModel, inference: Inference, absorbing_sets: list[AbsorbingSet], ending_states: Sequence[int]
 ) -> None:
-    """Warn of actions that might lead out of an absorbing set, for all that the data show.
+    """Warn if the fit assumes that agents never leave a state, although some action was never tried there.
 
     The `ending_states` are left out, since the user has been told that agents seem to vanish from those.
     """

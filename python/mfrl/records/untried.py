@@ -34,7 +34,7 @@ _LONGEST_LOOKAHEAD = 1000  # In steps, for the size of the penalty.
 
 
 def untried_pairs(fitted: FittedModel) -> Bools:
-    """Return which allowed pairs [S, A] a cautious policy must avoid."""
+    """Return which actions [S, A] the log never shows in a state, although it shows other actions there."""
     spec = spec_of(fitted)
     if fitted.parameters:  # Only `calibrate` gives a model parameters.
         return np.zeros(spec.kernel_shape, bool)

@@ -92,7 +92,7 @@ def folder_of(run: Path) -> Path | None:
 
 
 def log_data_of(folder: Path | None) -> dict[str, Any]:
-    """Return the object "data" of a run's summary together with its "files", or {} if there is no run."""
+    """Return what a run has saved about its log, and its solutions' file names, or {} if there is no run."""
     if folder is None:
         return {}
     summary = read_summary(folder)

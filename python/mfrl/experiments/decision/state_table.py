@@ -60,7 +60,10 @@ class StateTable:
         ]
 
     def _benefit_cells(self, row: Row, *, names_action: bool) -> list[str]:
-        """Return the benefit of the action that the state gets, or else of its best other one than the default."""
+        """Return the table cells that say what an action saves in one state, and how much per unit of budget.
+
+        The action is the one that most of its agents get apart from the default, or else the one that saves most.
+        """
         benefits = row["benefit"]
         if not benefits:
             return ["", ""] if self._has_uses else [""]

@@ -36,7 +36,7 @@ Rows = list[dict[str, Any]]
 def summarise_decision(
     experiment: Experiment, solutions: Solutions, summary: dict[str, Any], folder: Path
 ) -> dict[str, Any]:
-    """Return the object "decision" for a run with this summary, and write today's rule into its folder."""
+    """Return which policy a run recommends and what that saves, and write today's rule into the run's folder."""
     n_agents = _population_size(experiment)
     labels = summary.get("files") or [solver.label for solver in experiment.solvers]
     label = best_label(labels, summary, n_agents or 1)
@@ -98,7 +98,10 @@ def _population_size(experiment: Experiment) -> int | None:
 
 
 def _describe_objective(experiment: Experiment) -> dict[str, Any]:
-    """Describe which steps count, and how. "steps" is None for all of them, and "per_step" marks an average."""
+    """Return the discount and the number of steps over which the experiment adds up its costs.
+
+    "steps" is None for an endless future, and "per_step" marks the long-run average.
+    """
     problem = experiment.problem
     is_average = isinstance(problem, FiniteProblem) and dynamics_of(problem).objective.is_average
     steps = experiment.horizon or getattr(problem, "horizon", None)
@@ -135,7 +138,7 @@ def _against_the_log(
     n_agents: int | None,
     entry: dict[str, Any],
 ) -> dict[str, Any]:
-    """Return the keys that compare the solver's policy with the logged one.
+    """Return the costs of the solver's policy and of the one that the log followed, and the saving between them.
 
     `rows` are the policy's results, and `entry` is its cross-validation, or empty.
     """
@@ -168,7 +171,7 @@ def _against_the_log(
 
 
 def _against_a_rule(rows: Rows, rule_rows: Rows) -> dict[str, Any]:
-    """Return the keys that compare a policy with one of the user's rules, given the results of both."""
+    """Return what one of the user's rules costs, and what a policy saves against it, from the results of both."""
     own, rule = _mean_over_starts(rows), _mean_over_starts(rule_rows)
     saving = rule["cost"] - own["cost"]
     margin = _NORMAL_QUANTILE * math.hypot(own["stderr"], rule["stderr"])

@@ -92,7 +92,10 @@ def find_today(experiment: Experiment, policy: Any, n_agents: int | None, *, wit
 
 
 def _law_in_place_of_stale_start(experiment: Experiment) -> Floats | None:
-    """Return the law with which the model's log ends, or None unless the first start is stale and unlike that."""
+    """Return the law with which the model's log ends, if that should replace the experiment's first start.
+
+    It should if the start is uniform or the log's beginning, and differs from it. Otherwise return None.
+    """
     fitted = fit_with_rows(experiment)
     if fitted is None:
         return None
@@ -118,7 +121,7 @@ def _explanation(model: object, policy: Any, law: Floats, regime: int) -> Explan
 
 
 def summarise_today(today: Today, is_untried: Bools | None) -> dict[str, Any]:
-    """Return the object "today" of the decision, with a row for each state that has agents.
+    """Return, in a form that JSON can hold, which actions the agents of each state get today.
 
     A row's "gets" has the agents who get each action: their number, or if that is unknown their share of all. Its
     "benefit" and "use" are those of each action but the state's "default", for one agent. The use is that of the only

@@ -56,7 +56,7 @@ class Point(NamedTuple):
 
 
 def trust_points(summary: Mapping[str, Any]) -> list[Point]:
-    """Return the points for the first screen of the report."""
+    """Return what is proven, tested and assumed about a run's decision, and the warnings that bear on it."""
     text = DecisionText(summary)
     points = [*_proof(summary, text), *_test(summary, text), Point("Assumed", _assumptions(summary, text))]
     warnings = [*_doubts_about_the_saving(summary, text), *_plain_warnings(summary, text)]

@@ -33,7 +33,7 @@ def in_a_series(items: Sequence[str]) -> str:
 
 
 class DecisionText:
-    """The sentences and tables on the decision of a run with this summary."""
+    """Writes the sentences and the table in which a report says what to do and what that saves."""
 
     def __init__(self, summary: Mapping[str, Any]) -> None:
         self._summary = summary
@@ -52,7 +52,7 @@ class DecisionText:
         return self._as_rate(amount)
 
     def quantity(self, per_agent: float) -> str:
-        """Return an amount that is no cost, such as an outcome or the use of a budget, on the same terms as `total`."""
+        """Write an outcome or a budget's use as text: for all agents, or for one if their number is unknown."""
         return in_words(per_agent * (self._n_agents or 1))
 
     def without_rounding_error(self, amount: float) -> float:

@@ -184,7 +184,7 @@ def _find_titles(path: Path, options: LogOptions) -> dict[str, str]:
 
 
 def _bins_argument(bins: Any) -> str:
-    """Return the source code of the argument `bins`, in which an infinite edge needs NumPy's name for it."""
+    """Return `bins=[...]` as Python code for the drafted model file, with an infinite edge written as `np.inf`."""
     return "bins=" + re.sub(r"(?<=[-\[ ])inf(?=[,\]])", "np.inf", repr(bins))
 
 

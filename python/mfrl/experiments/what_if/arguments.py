@@ -67,7 +67,7 @@ def run_variations(run: FinishedRun, variations: Variations, progress: bool | No
 
 
 def _result_of(run: SweepRun, present: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a run's "value", its saving or cost as "figure", its "changes" to today's list, and any "failure"."""
+    """Return the result of a run at another value of an argument: its saving or cost, and how today's list changes."""
     (value,) = run.values.values()
     if run.failure is not None:
         return {"value": value, "figure": None, "changes": None, "failure": run.failure}

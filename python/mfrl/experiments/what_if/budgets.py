@@ -87,7 +87,7 @@ def _cost_of(run: FinishedRun, result: PlanResult) -> float | None:
 
 
 def _total_weight(run: FinishedRun, result: PlanResult) -> float:
-    """Return what a plan's sums over the steps must be divided by. For the long-run average, that makes them means."""
+    """Return the divisor that turns a plan's total into a mean per step under the long-run average, or else 1."""
     return float(result.plan.weights.sum()) if run.summary.get("per_step") else 1.0
 
 
@@ -131,7 +131,7 @@ def _curve(run: FinishedRun, budgets: Budgets, index: int, present_cost: float |
 
 
 def _practice_points(run: FinishedRun, budgets: Budgets, index: int) -> dict[str, list[float]] | None:
-    """Return the use of one budget and the cost under today's practice: "as_it_is", and kept "within" the budgets."""
+    """Return the points that mark today's practice on a budget's curve, with and without the budgets enforced."""
     practice = run.summary["decision"]["practice"]
     if practice is None:
         return None

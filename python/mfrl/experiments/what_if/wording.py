@@ -1,4 +1,4 @@
-"""Puts the contents of a run's `what_if.json` into sentences and a table, for the report and the terminal."""
+"""Says in words how a run's result would change under another budget, or other arguments of its model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ _MOST_PRICES = 3
 
 
 class WhatIfText:
-    """The sentences and the table on other budgets and arguments, for a run with this summary."""
+    """Writes the report's sections on what other budgets, or other arguments of the model, would change."""
 
     def __init__(self, summary: Mapping[str, Any], what_if: Mapping[str, Any]) -> None:
         self._budgets = what_if.get("budgets", [])

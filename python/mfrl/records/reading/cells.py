@@ -71,7 +71,7 @@ def find_state_columns(table: LogTable, options: LogOptions, axes: Sequence[str]
 
 
 def look_up_states(columns: dict[str, StateColumn], spec: Spec, origin: Origin) -> Ints:
-    """Return each row's state, from the result of `find_state_columns`. It is `EMPTY` if one of its cells is."""
+    """Return the index of each log row's state, or `EMPTY` for a row in which a cell of the state is blank."""
     axes = dict(spec.axes or ())
     states = np.zeros(len(origin.lines), np.int64)
     is_empty = np.zeros(len(origin.lines), bool)

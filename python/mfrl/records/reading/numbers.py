@@ -26,7 +26,7 @@ def without_accounting_format(text: str) -> str:
 
 
 def plain_numbers(texts: Sequence[str]) -> Floats | None:
-    """Return the texts as numbers if all are written as Python would, and otherwise None. This is the quick way."""
+    """Parse a column of plain numbers such as "3" and "0.5" all at once. Return None if any is in another form."""
     with suppress(ValueError):
         numbers = np.array(texts, float)
         point_is_decimal = any("." in text and not _COULD_BE_THOUSANDS.fullmatch(text) for text in texts)

@@ -59,7 +59,10 @@ class StepCounts(NamedTuple):
 
 
 def count_stated_steps(times: Times, step: StatedStep, earlier: Ints, later: Ints) -> StepCounts:
-    """Count the steps of the sorted distinct `times`, and of the waits from the indices `earlier` to `later`."""
+    """Convert a log's times into whole steps of the length that the user has stated.
+
+    `times` are sorted and distinct. `earlier` and `later` index those of each two consecutive rows of an agent.
+    """
     times, step = _in_one_unit(times, step)
     positions = _positions(times, step)
     if not np.abs(positions).max() < _LARGEST_POSITION:

@@ -1,4 +1,4 @@
-"""Finds the columns of a log by their roles, and turns a wide table into one with a row for each agent and time.
+"""Loads a user's log as a table with a row for each agent and time, and finds which column holds what.
 
 A *role* is what a column holds: agent, time, state, action, and perhaps episode, regime and next_state. If a model's
 states are a product of *axes*, such as age and stage, a column for each axis can take the place of the state's. The
