@@ -35,6 +35,7 @@ from mfrl.solvers.lq.policy_gradient import policy_gradient
 from mfrl.solvers.neural.backprop import backprop
 from mfrl.solvers.neural.ddpg import ddpg
 from mfrl.solvers.planning.bound import Bound, bound
+from mfrl.solvers.planning.building_blocks import best_response, gradient
 from mfrl.solvers.planning.equilibrium import equilibrium
 from mfrl.solvers.planning.exploitability import exploitability
 from mfrl.solvers.planning.pontryagin import pontryagin
@@ -69,6 +70,7 @@ __all__ = [
     "TooLargeError",
     "assign",
     "backprop",
+    "best_response",
     "bound",
     "build_info",
     "calibrate",
@@ -80,6 +82,7 @@ __all__ = [
     "explain",
     "exploitability",
     "fit",
+    "gradient",
     "learn",
     "linalg",
     "load",

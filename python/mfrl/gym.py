@@ -142,7 +142,7 @@ class MeanFieldEnv(gymnasium.Env[_Vector, _Vector]):
         if terminated:
             cost += problem.discount * problem.final_costs(episode.populations)[0]
         truncated = bool(episode.t[0] == self._horizon) and not terminated
-        info = {"kernel": kernel if spec.box is None else spec.box.for_users(kernel)}
+        info = {"kernel": spec.for_users(kernel)}
         return self._observe(episode), -float(cost), terminated, truncated, info
 
     def _kernel_from(self, numbers: Floats, episode: Episodes) -> Floats:

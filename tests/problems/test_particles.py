@@ -89,3 +89,24 @@ def test_learned_feedback_beats_constant_thermostats():
 def test_a_bad_model_is_refused_when_it_is_made(options, message):
     with pytest.raises(ValueError, match=message):
         drifting(**options)
+
+
+@pytest.mark.parametrize("batched", [True, False])
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda x, action, law, z, t, rng: x + np.asarray(t)[..., None] + 0 * rng.random(),
+        lambda x, action, law, z, rng, t: x + np.asarray(t)[..., None] + 0 * rng.random(),
+    ],
+)
+def test_time_dependent_functions_get_the_step(move, batched):
+    def cost(x, action, law, z, t):
+        return np.floor(x) + 10 * np.asarray(t)[..., None]
+
+    options = {"time_dependent": True, "batched": batched, "n_particles": 20}
+    model = drifting(np.arange(9), move, cost, horizon=4, **options)
+    paths = mfrl.simulate(model, [[1, 0]] * 8, np.eye(8)[0], horizon=4, episodes=2, seed=0)
+    np.testing.assert_allclose(paths.costs, [[0, 10, 21, 33]] * 2)
+    assert mfrl.solve(model, seed=0, effort=0.01).policy(np.eye(8)[0], t=3).shape == (8, 2)
+    with pytest.raises(ValueError, match="time_dependent needs a horizon"):
+        drifting(np.arange(9), move, cost, **options)

@@ -39,7 +39,7 @@ moved("mfrl.problems.dynamics.moves.Moves", Transitions)
 
 added_attributes(Budget, over="step")
 added_attributes(FiniteModel, batched=True, convex=False, successors=None, outcomes=None)
-added_attributes(ParticleModel, batched=True)
+added_attributes(ParticleModel, batched=True, time_dependent=False)
 added_attributes(Simulator, batched=True)
 
 

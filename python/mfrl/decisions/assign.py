@@ -60,7 +60,7 @@ def assign(
 
     Args:
         problem: a model with finitely many actions.
-        policy: a policy, a function of the law or a constant kernel, as in `evaluate`.
+        policy: a policy, a function of the law or an array of kernels, as in `evaluate`.
         states: each agent's state, as a list of names or of indices. Numbers are always read as indices. Or a data
             frame or dict with a row for each agent, which is read as `mfrl assign` reads a file: by its column "state",
             a column for each axis that the policy sees, or the columns of the log that the model was fitted to.

@@ -114,7 +114,7 @@ def explain(
 
     Args:
         model: a `FiniteModel`.
-        policy: a policy, a function of the law or a constant kernel, as in `evaluate`.
+        policy: a policy, a function of the law or an array of kernels, as in `evaluate`.
         mu: the present share of the agents in each state.
         t, regime, spent: the present step, the present regime, and what has been used of each stock, as in `assign`.
 
@@ -143,12 +143,14 @@ def explain(
     situation = Situation(law, t, spec.as_regime(regime), spec.as_spent(spent, np.array([t])))
     actor = as_actor(policy, spec, steps=t + 1)
 
-    policy_ignores_law = policy.ignores_law if isinstance(policy, Policy) else not callable(policy)
+    is_constant_kernel = not callable(policy) and actor.horizon is None
+    policy_ignores_law = policy.ignores_law if isinstance(policy, Policy) else is_constant_kernel
     if policy_ignores_law and spec.budgets is None and spec.caps is None and dynamics.structure.ignores_law:
         marginal = _of_independent_agents(dynamics, actor, situation)
     else:
         # The library's other policies are piecewise constant in the law.
-        is_smooth = isinstance(policy, FeedbackPolicy | NeuralPolicy) or not isinstance(policy, Policy)
+        is_users_function = callable(policy) and not isinstance(policy, Policy)
+        is_smooth = is_users_function or isinstance(policy, FeedbackPolicy | NeuralPolicy)
         reacts = is_smooth and not policy_ignores_law and not actor.is_random
         marginal = _of_interacting_agents(dynamics, actor, situation, reacts=False)
         if reacts:

@@ -78,10 +78,10 @@ def evaluate(
 
     Args:
         problem: a `FiniteModel`, its `population(n)`, a `Simulator` or a `ParticleModel`.
-        policy: a solution's policy, a constant kernel [S, A], or a function from laws [B, S] to kernels [B, S, A].
-            A function that has parameters named `t`, `regime`, `spent` or `rng` is given those too. With a Box of
-            continuous actions, a kernel holds an action for each bin. A function of `x`, or of `x` and `mu`, may then
-            return the actions of the particles at the positions `x`.
+        policy: a solution's policy, a constant kernel [S, A], a kernel for each step [T, S, A], or a function from
+            laws [B, S] to kernels [B, S, A]. A function that has parameters named `t`, `regime`, `spent` or `rng` is
+            given those too. With a Box of continuous actions, a kernel holds an action for each bin. A function of `x`,
+            or of `x` and `mu`, may then return the actions of the particles at the positions `x`.
         mu0: the law at the start.
         horizon: the number of steps. By default it is the problem's horizon, or else the whole future. The terminal
             cost counts only if the run reaches the problem's horizon. Under discount="average" the result is the mean

@@ -95,11 +95,7 @@ def record_paths(
                 tick(len(step.costs))
             if steps == problem.horizon:
                 paths.terminal_costs[batch] = problem.final_costs(rollout.episodes.populations)
-    box = problem.spec.box
-    if box is None:
-        return paths
-    # If a continuous action is a single number, users get it without the axis of components.
-    return replace(paths, kernels=box.for_users(paths.kernels))
+    return replace(paths, kernels=problem.spec.for_users(paths.kernels))
 
 
 def _empty_paths(problem: Dynamics, count: int, steps: int) -> Paths:

@@ -1,6 +1,8 @@
 """`Actor`, the one interface through which the simulation loop uses any kind of policy.
 
-A user may pass three things as a policy: a `Policy` from one of the solvers, a constant kernel, or a Python function.
+A user may pass three things as a policy: a `Policy` from one of the solvers, an array, or a Python function. An
+array is one kernel [S, A] for all steps, or a kernel for each step, [T, S, A].
+
 `as_actor` checks that it suits the problem, and wraps it in an `Actor`. The simulation then asks the actor for the
 kernels of a batch of episodes, and need not know which of the three is behind it.
 
@@ -106,28 +108,47 @@ def as_actor(policy: PolicyLike, spec: Spec, steps: float) -> Actor:
         function = UserFunction(policy, spec)
         actor = Actor(function.act, function.is_random, function.reads_time, function.by_particle)
     else:
-        kernel = as_constant_kernel(policy, spec)
-
-        def repeat_for_each_episode(observation: Observation, rng: np.random.Generator) -> Floats:
-            return per_item("policy", kernel, len(observation.t), kernel.shape)
-
-        arrays = PolicyArrays(kernel[None, None, None], holds_kernels=True)
-        actor = Actor(repeat_for_each_episode, is_random=False, arrays=arrays)
+        actor = _actor_of_kernels(as_array_policy(policy, spec), steps)
     if spec.budgets is not None or spec.box is not None:
         _cut_back_to_the_limits(actor, spec)
     return actor
 
 
-def as_constant_kernel(policy: object, spec: Spec) -> Floats:
-    """Return a user's constant policy as one kernel [S, A], after checking it."""
+def as_array_policy(policy: object, spec: Spec, name: str = "policy") -> Floats:
+    """Return a user's array as one kernel [S, A] or as a kernel for each step [T, S, A], after checking it."""
     if isinstance(getattr(policy, "policy", None), Policy):
-        raise TypeError("policy is a whole solution; pass its .policy")
-    kernel = spec.as_kernels("policy", policy)
-    if kernel.ndim != 2:
+        attribute = "policy" if name == "policy" else "kernels"
+        raise TypeError(f"{name} is a whole solution; pass its .{attribute}")
+    kernels = spec.as_kernels(name, policy)
+    if len(kernels) == 0:
+        raise ValueError(f"{name} has no steps; give a kernel for each")
+    return kernels
+
+
+def _actor_of_kernels(kernels: Floats, steps: float) -> Actor:
+    """Return the actor of one kernel [S, A], or of a kernel for each step [T, S, A] that must last for `steps`."""
+    if kernels.ndim == 2:
+
+        def repeat_for_each_episode(observation: Observation, rng: np.random.Generator) -> Floats:
+            return per_item("policy", kernels, len(observation.t), kernels.shape)
+
+        arrays = PolicyArrays(kernels[None, None, None], holds_kernels=True)
+        return Actor(repeat_for_each_episode, is_random=False, arrays=arrays)
+    _require_enough_steps(len(kernels), steps)
+    return Actor(
+        lambda observation, rng: kernels[observation.t],
+        is_random=False,
+        reads_time=True,
+        horizon=len(kernels),
+        arrays=PolicyArrays(kernels[:, None, None], holds_kernels=True),
+    )
+
+
+def _require_enough_steps(policy_steps: int | None, steps: float) -> None:
+    if policy_steps is not None and steps > policy_steps:
         raise ValueError(
-            f"a constant policy must be one kernel, of shape {spec.kernel_shape}, not {kernel.shape}"
+            f"policy ends after {policy_steps} steps, but the run has {steps}; pass horizon={policy_steps}"
         )
-    return kernel
 
 
 def _cut_back_to_the_limits(actor: Actor, spec: Spec) -> None:
@@ -190,10 +211,7 @@ def _require_fit(made_for: Spec, spec: Spec, steps: float) -> None:
         )
     if made_for.has_regimes and spec.has_regimes and made_for.n_regimes != spec.n_regimes:
         raise ValueError(f"policy is for {made_for.n_regimes} regimes, but the problem has {spec.n_regimes}")
-    if made_for.horizon is not None and steps > made_for.horizon:
-        raise ValueError(
-            f"policy ends after {made_for.horizon} steps, but the run has {steps}; pass horizon={made_for.horizon}"
-        )
+    _require_enough_steps(made_for.horizon, steps)
     if made_for.n_stocks > 0:
         policy_usage = _usage_of_stocks(made_for)
         problem_usage = _usage_of_stocks(spec)

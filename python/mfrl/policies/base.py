@@ -97,8 +97,7 @@ class Policy(ABC):
         times_for_the_check = times if self._needs_spent else np.zeros_like(times)
         stocks_spent = spec.as_spent(spent, times_for_the_check)
         kernels = self.act(laws, times, regimes, rng, spec.remaining_budgets(times, stocks_spent))
-        if spec.box is not None:
-            kernels = spec.box.for_users(kernels)  # This drops the last axis if an action is a single number.
+        kernels = spec.for_users(kernels)
         return kernels[0] if is_single else kernels
 
     def at(self, x: ArrayLike, mu: ArrayLike, t: ArrayLike = 0, regime: ArrayLike | None = None) -> Floats:

@@ -290,6 +290,10 @@ class Spec:
             return self.box.from_unit(rng.uniform(-1, 1, shape))
         return softmax(self.restricted(rng.standard_normal(shape)))
 
+    def for_users(self, kernels: Floats) -> Floats:
+        """Return kernels [..., S, A] as users see them: without the last axis if a continuous action is a number."""
+        return kernels if self.box is None else self.box.for_users(kernels)
+
     # Checking what users pass. `name` is what an error message calls the value.
 
     def as_kernels(self, name: str, value: object) -> Floats:

@@ -111,8 +111,45 @@ def test_no_discount_where_the_cost_is_finite():
 
 def test_bad_terms_are_named():
     with pytest.raises(ValueError, match="with N for N, must be positive semidefinite"):
-        mfrl.LQModel(1, 1, 1, 1, N=2, discount=0.5)
+        mfrl.LQModel(1, 1, 1, 1, N=2, discount=0.5).solve()
     with pytest.raises(ValueError, match="need a horizon"):
         mfrl.models.scalar_lq().solve(terminal=1)
     with pytest.raises(ValueError, match="matrix s must have the shape of b"):
         mfrl.linalg.solve_discrete_are(1, 1, 1, 1, s=np.eye(2))
+
+
+def test_an_indefinite_cost_is_solved_over_a_horizon_and_refused_without_one():
+    dt = 1 / 16
+    noises = {"noise_cov": 0.25 * dt, "initial_mean": 0.5, "initial_cov": 0.09}
+    trader = mfrl.LQModel(1, dt, dt, dt / 2, discount=1, N_bar=-0.875 * dt, **noises)
+    assert trader.solve(horizon=16, terminal=0.15).cost == pytest.approx(0.17593, abs=1e-5)
+    discounted = mfrl.LQModel(0.5, 1, 1, 1, N_bar=2, discount=0.5)
+    for call in (
+        discounted.solve,
+        lambda: discounted.cost(0, 0),
+        lambda: discounted.gradient(0, 0),
+        lambda: mfrl.solve(discounted),
+        lambda: mfrl.policy_gradient(discounted, horizon=3),
+    ):
+        with pytest.raises(ValueError, match="N_bar for N.*indefinite cost needs a horizon"):
+            call()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_an_indefinite_cost_is_solved_exactly_if_it_is_convex_in_the_controls(seed):
+    rng = np.random.default_rng(seed)
+    A, B, Q, R, N, terminal = rng.uniform([-1, 0.5, -0.5, -0.2, -1, -0.3], [1, 1.5, 1, 1.5, 1, 2])
+    model = mfrl.LQModel(A, B, Q, R, N=N, discount=0.9, initial_mean=1)
+    # The cost is a quadratic form in (first state, u_0, u_1, u_2).
+    x, *controls = np.eye(4)
+    form = np.zeros((4, 4))
+    for t, u in enumerate(controls):
+        form += 0.9**t * (Q * np.outer(x, x) + R * np.outer(u, u) + N * (np.outer(x, u) + np.outer(u, x)))
+        x = A * x + B * u
+    form += 0.9**3 * terminal * np.outer(x, x)
+    if np.linalg.eigvalsh(form[1:, 1:])[0] > 0:
+        least = form[0, 0] - form[0, 1:] @ np.linalg.solve(form[1:, 1:], form[0, 1:])
+        assert model.solve(3, terminal).cost == pytest.approx(least)
+    else:
+        with pytest.raises(ValueError, match="pivot .* in step"):
+            model.solve(3, terminal)

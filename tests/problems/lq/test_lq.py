@@ -179,4 +179,4 @@ def test_stability_and_admissibility():
 )
 def test_errors_name_the_matrix(change, message):
     with pytest.raises(ValueError, match=message):
-        mfrl.LQModel(**MATRICES | change)
+        mfrl.LQModel(**MATRICES | change).solve()

@@ -65,7 +65,8 @@ _SOLVERS: list[Callable[..., Any]] = [
 METHODS = {solver.__name__: solver for solver in _SOLVERS}
 
 # A run sets the first two itself. In a config, a section with method = "rule" takes the place of the third.
-_NOT_IN_CONFIGS = ("callback", "progress", "extra")
+# The last is an array of kernels, which is for programs.
+_NOT_IN_CONFIGS = ("callback", "progress", "extra", "first")
 
 
 def arguments_of(method: str) -> dict[str, inspect.Parameter]:

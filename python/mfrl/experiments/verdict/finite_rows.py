@@ -132,8 +132,7 @@ class StartEvaluator:
         counts_whole_future = self._horizon is None and objective.is_long
         key = draw_key(stream(self._config.seed, CONSTANT_CONTROL_STREAM, self._start_index))
         control = best_constant_control(dynamics, self._start, steps, key, whole=counts_whole_future)
-        continuous_actions = dynamics.spec.box
-        return control if continuous_actions is None else continuous_actions.for_users(control)
+        return dynamics.spec.for_users(control)
 
     def true_cost(
         self,

@@ -15,7 +15,7 @@ from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.verdict.random_streams import TRUE_COST_STREAM
 from mfrl.experiments.verdict.row import Row
 from mfrl.experiments.verdict.solutions import Solutions
-from mfrl.problems.lq.model import LQModel, LQSimulator
+from mfrl.problems.lq.model import LQModel, LQSimulator, system_of
 from mfrl.problems.lq.results import LQSolution
 from mfrl.solvers.lq.gradients import black_box_sampler
 from mfrl.support.checks import Floats
@@ -70,13 +70,14 @@ def _row(
 def _riccati_solution(problem: LQModel | LQSimulator, horizon: int | None) -> LQSolution | None:
     """Return the optimal gains, or None for a simulator or where the Riccati equations have no solution.
 
-    With a discount they are the constant gains for the whole future. Without one they are for `horizon` steps.
+    They are the constant gains for the whole future. If the model needs a horizon, they are for `horizon` steps.
     """
     if not isinstance(problem, LQModel):
         return None
+    is_indefinite = any(half.why_indefinite for half in system_of(problem).subproblems(None).values())
     try:
-        return problem.solve(horizon if problem.discount == 1 else None)
-    except np.linalg.LinAlgError:
+        return problem.solve(horizon if problem.discount == 1 or is_indefinite else None)
+    except (np.linalg.LinAlgError, ValueError):
         return None
 
 

@@ -14,6 +14,7 @@ continuous action. `z` is the value of the common noise, and `t` [B] the step.
 """
 
 import copy
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -150,7 +151,7 @@ class ParticleDynamics(Dynamics):
         bins, mu = self._bins_and_laws(populations)
         actions, nu = self._choose_actions(populations, bins, mu, kernels, rng)
         law = nu if self._model.interaction == "joint" else mu
-        arguments = (populations, actions, law, z)
+        arguments = (populations, actions, law, z, t)
 
         def describe(index: tuple[int, ...]) -> str:
             """Return words for the inputs of one particle, whose index begins (population, particle)."""
@@ -160,8 +161,8 @@ class ParticleDynamics(Dynamics):
             action = self.spec.actions[action] if self.spec.box is None else action.tolist()
             return f"at step t={t[item]}, from x={x} under action {action!r} and the law {format_array(mu[item])},"
 
-        costs = self._mean_costs("cost", self._call("cost", *arguments), len(populations), describe)
-        moved = self._call("move", *arguments, rng).copy()
+        costs = self._mean_costs("cost", self._costs(*arguments), len(populations), describe)
+        moved = self._moved(*arguments, rng).copy()
         if moved.shape != populations.shape:
             raise ValueError(
                 f"move returned shape {moved.shape} at step t={t[0]}, and must return that of x, {populations.shape}"
@@ -214,6 +215,24 @@ class ParticleDynamics(Dynamics):
 
     # Calling and checking the user's functions. `name` is "move", "cost" or "terminal_cost".
 
+    def _costs(self, x: Floats, actions: NDArray[Any], law: Floats, z: Floats | None, t: Ints) -> Floats:
+        time = (t,) if self._model.time_dependent else ()
+        return self._call("cost", x, actions, law, z, *time)
+
+    def _moved(
+        self,
+        x: Floats,
+        actions: NDArray[Any],
+        law: Floats,
+        z: Floats | None,
+        t: Ints,
+        rng: np.random.Generator,
+    ) -> Floats:
+        if not self._model.time_dependent:
+            return self._call("move", x, actions, law, z, rng)
+        last_arguments = (rng, t) if _takes_rng_before_t(self._model.move) else (t, rng)
+        return self._call("move", x, actions, law, z, *last_arguments)
+
     def _call(self, name: str, *arguments: object) -> Floats:
         function = getattr(self._model, name)
         if self._model.batched:
@@ -254,23 +273,24 @@ class ParticleDynamics(Dynamics):
         populations = self.place(rng.dirichlet(np.ones(self.n_states), count), rng)
         kernels = self.spec.random_kernels(count, rng)
         z = None if self.noise is None else self.noise.values[np.arange(count) % len(self.noise.values)]
+        t = np.arange(count) % (self.horizon or 1)
 
         first_z = None if z is None else z[:batch]
-        self.move(populations[:batch], kernels[:batch], first_z, np.zeros(batch, np.int64), rng)
+        self.move(populations[:batch], kernels[:batch], first_z, t[:batch], rng)
         self.final_costs(populations[:batch])
 
         bins, mu = self._bins_and_laws(populations)
         actions, nu = self._choose_actions(populations, bins, mu, kernels, rng)
         law = nu if self._model.interaction == "joint" else mu
 
-        def arguments_of(items: Ints) -> tuple[object, ...]:
-            return populations[items], actions[items], law[items], None if z is None else z[items]
+        def arguments_of(items: Ints) -> tuple[Floats, NDArray[Any], Floats, Floats | None, Ints]:
+            return populations[items], actions[items], law[items], None if z is None else z[items], t[items]
 
         def moved_positions(items: Ints, seed: int) -> Floats:
-            return self._call("move", *arguments_of(items), np.random.default_rng(seed))
+            return self._moved(*arguments_of(items), np.random.default_rng(seed))
 
         def mean_costs(items: Ints, _seed: int) -> Floats:
-            costs = self._call("cost", *arguments_of(items))
+            costs = self._costs(*arguments_of(items))
             return self._mean_costs(
                 "cost", costs, len(items), lambda index: f"at x={populations[items][index]}"
             )
@@ -278,6 +298,14 @@ class ParticleDynamics(Dynamics):
         warn_if_mixing("move", moved_positions, batch, random=True)
         warn_if_mixing("cost", mean_costs, batch)
         warn_if_mixing("terminal_cost", lambda items, _seed: self.final_costs(populations[items]), batch)
+
+
+def _takes_rng_before_t(move: Callable[..., Any]) -> bool:
+    """Return whether the fifth parameter of a time-dependent `move` is named `rng`, so that `t` comes last."""
+    try:
+        return list(inspect.signature(move).parameters)[4:5] == ["rng"]
+    except (TypeError, ValueError):  # Some compiled functions have no signature.
+        return False
 
 
 def as_particle_count(name: str, value: int, dimensions: int) -> int:

@@ -94,28 +94,39 @@ def as_matrix(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return array * np.eye(shape[0], shape[1])
 
 
-def as_positive(name: str, matrix: Floats, *, definite: bool = False) -> Floats:
-    """Return the matrix made exactly symmetric, after checking that it is symmetric and positive semidefinite.
-
-    Both checks allow for rounding. With `definite`, the matrix must be positive definite.
-    """
+def as_symmetric(name: str, matrix: Floats) -> Floats:
+    """Return the matrix made exactly symmetric, after checking that it is symmetric up to rounding."""
     asymmetry = np.abs(matrix - matrix.T).max()
     if asymmetry > _INPUT_ROUNDING * np.abs(matrix).max():
         raise ValueError(f"{name} must be symmetric, but differs from its transpose")
-    symmetric = (matrix + matrix.T) / 2
+    return (matrix + matrix.T) / 2
 
+
+def as_positive(name: str, matrix: Floats) -> Floats:
+    """Return the matrix made exactly symmetric, after checking that it is symmetric and positive semidefinite."""
+    symmetric = as_symmetric(name, matrix)
+    if reason := why_not_positive(name, symmetric):
+        raise ValueError(reason)
+    return symmetric
+
+
+def why_not_positive(name: str, symmetric: Floats, *, definite: bool = False) -> str | None:
+    """Return a message if a symmetric matrix is not positive semidefinite up to rounding, and otherwise None.
+
+    With `definite`, the matrix must be positive definite.
+    """
     if definite:
         lowest = _lowest_scaled_eigenvalue(symmetric, smallest_diagonal_share=0)
-        threshold = _EIGENVALUE_ROUNDING * len(matrix)
+        threshold = _EIGENVALUE_ROUNDING * len(symmetric)
     else:
         lowest = _lowest_scaled_eigenvalue(symmetric, _SMALLEST_DIAGONAL_SHARE)
         threshold = -_INPUT_ROUNDING
-    if lowest <= threshold:
-        raise ValueError(
-            f"{name} must be positive {'definite' if definite else 'semidefinite'}, but has the eigenvalue "
-            f"{np.linalg.eigvalsh(symmetric)[0]:.3g}"
-        )
-    return symmetric
+    if lowest > threshold:
+        return None
+    return (
+        f"{name} must be positive {'definite' if definite else 'semidefinite'}, but has the eigenvalue "
+        f"{np.linalg.eigvalsh(symmetric)[0]:.3g}"
+    )
 
 
 def _lowest_scaled_eigenvalue(symmetric: Floats, smallest_diagonal_share: float) -> float:

@@ -25,7 +25,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.problems.lq.matrices import as_matrix, as_positive, read_matrices
+from mfrl.problems.lq.matrices import as_matrix, as_symmetric, read_matrices
 from mfrl.problems.lq.results import LQPaths, LQSolution
 from mfrl.problems.lq.rollouts import LQRollouts, particle_count
 from mfrl.problems.lq.system import DEVIATION, MEAN, System, build_system
@@ -60,11 +60,14 @@ class LQModel:
     X starts at `initial_mean`, plus a random part of the agent's own, plus one that all agents share. In place of any
     matrix, also of the gains K and L, a number stands for that multiple of the identity, and 0 for zeros of any shape.
 
+    Without a horizon, R and R + R_bar must be positive definite, and no step's cost may be negative. With a horizon the
+    cost may be indefinite, as long as each step has a best control.
+
     Args:
         A, A_bar: the effects of the agent's state and of the mean state on the next state, [d, d].
         B, B_bar: the effects of the agent's control and of the mean control, [d, l].
-        Q, Q_bar: the weights on the state, [d, d]. Q and Q + Q_bar must be positive semidefinite.
-        R, R_bar: the weights on the control, [l, l]. R and R + R_bar must be positive definite.
+        Q, Q_bar: the weights on the state, [d, d].
+        R, R_bar: the weights on the control, [l, l].
         discount: from 0 to 1. With 1, the methods need a horizon unless the steps have no noise.
         noise_cov, common_noise_cov: the covariances of a step's own and common noise, [d, d].
         initial_cov, common_initial_cov: the covariances of the own and the common part of the start, [d, d].
@@ -345,7 +348,7 @@ class LQModel:
             return weight, weight
         if horizon is None:
             raise ValueError("terminal and terminal_bar need a horizon; give one")
-        return as_positive("terminal", weight), as_positive("terminal + terminal_bar", weight + weight_bar)
+        return as_symmetric("terminal", weight), as_symmetric("terminal + terminal_bar", weight + weight_bar)
 
     def _as_gain_or_sequence(self, name: str, gain: Floats, steps: int) -> Floats:
         """Return a checked gain [l, d], or if it has three axes a checked gain for each step, [steps, l, d]."""

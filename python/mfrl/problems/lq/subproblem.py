@@ -23,6 +23,9 @@ all eigenvalues of the closed loop F lie inside the unit circle.
 
 **The optimal gain** is K = G⁻¹H. With that K, the equation for P is the discrete algebraic Riccati equation.
 
+**With a horizon** the step cost may be *indefinite*, that is, negative for some x and u. An optimum then still exists
+if in each step the matrix G, the *pivot* of the recursion, is positive definite.
+
 References:
     Carmona and Laurière, *Mean Field Reinforcement Learning*.
     Fazel, Ge, Kakade and Mesbahi (2018), "Global convergence of policy gradient methods for the linear quadratic
@@ -31,11 +34,13 @@ References:
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mfrl._core import native
 from mfrl.linalg import solve_discrete_are, solve_discrete_lyapunov
+from mfrl.problems.lq.matrices import why_not_positive
 from mfrl.support.checks import Floats
 
 _NEGLIGIBLE_MOMENT = 1e-300  # A second moment this small is about to underflow, so later steps add no cost.
@@ -65,8 +70,30 @@ class Subproblem:
         """Whether every gain has an infinite cost without a horizon, because noise is never discounted."""
         return self.discount == 1 and bool(self.noise_cov.any())
 
+    @cached_property
+    def why_indefinite(self) -> str | None:
+        """A message that names the matrix to blame if the step cost is indefinite, and otherwise None."""
+        Q, R, N = ("Q", "R", "N") if self.gain_name == "K" else ("Q + Q_bar", "R + R_bar", "N + N_bar")
+        whole = np.block([[self.Q, self.cross_term], [self.cross_term.T, self.R]])
+        return (
+            why_not_positive(Q, self.Q)
+            or why_not_positive(R, self.R, definite=True)
+            or why_not_positive(f"the cost's matrix [[Q, N], [Nᵀ, R]], with {N} for N,", whole)
+        )
+
+    def require_definite_cost(self) -> None:
+        """Raise an error if the step cost is indefinite, which only the methods with a horizon can take."""
+        if self.why_indefinite:
+            raise ValueError(
+                f"{self.why_indefinite}. An indefinite cost needs a horizon, as in model.solve(horizon=...)"
+            )
+
     def source_moment(self) -> Floats:
-        """Return W, the second moment of the first state plus the discounted sum of the noises' covariances."""
+        """Return W, the second moment of the first state plus the discounted sum of the noises' covariances.
+
+        Every cost without a horizon needs W, so this also raises the errors that ask for a horizon.
+        """
+        self.require_definite_cost()
         if self.needs_horizon:
             raise ValueError("with discount=1 and noise in every step the cost is infinite; give a horizon")
         if self.discount == 1:
@@ -129,6 +156,7 @@ class Subproblem:
             "natural": 2 (G K - H), the natural policy gradient.
             "gauss_newton": 2 G⁻¹ (G K - H). A step of 1/2 against it gives G⁻¹H, which is policy iteration.
         """
+        self.require_definite_cost()
         if not self.is_stabilised_by(gain):
             raise np.linalg.LinAlgError(
                 f"{self.gain_name} does not stabilise its half of the model, so the cost is infinite and has no "
@@ -160,11 +188,15 @@ class Subproblem:
 
         This is the Riccati recursion. It starts from P = terminal, and goes from the last step to the first.
         """
+        # With a definite cost every pivot is positive, and a test could fail only by rounding.
+        needs_test = self.why_indefinite or why_not_positive("terminal", terminal)
         P = terminal
         gains = []
         value_matrices = [P]
         with np.errstate(over="ignore", invalid="ignore"):
-            for _ in range(horizon):
+            for step in reversed(range(horizon)):
+                if needs_test:
+                    self._require_positive_pivot(P, step)
                 gain = self._greedy_gain(P)
                 F = self.closed_loop(gain)
                 P = _symmetric_part(self.step_cost_matrix(gain) + F.T @ P @ F)
@@ -175,6 +207,18 @@ class Subproblem:
                 f"the cost overflows within horizon={horizon}, as {self.gain_name} cannot stabilise its half"
             )
         return np.array(gains[::-1]), np.array(value_matrices[::-1])
+
+    def _require_positive_pivot(self, P: Floats, step: int) -> None:
+        """Raise an error if a step that is followed by the value matrix P has no best control."""
+        pivot, _ = self._q_function_terms(P)
+        if not np.isfinite(pivot).all():  # The caller reports an overflow.
+            return
+        name = f"the pivot R + discount BᵀPB of {self.gain_name} in step {step}"
+        if reason := why_not_positive(name, _symmetric_part(pivot), definite=True):
+            raise ValueError(
+                f"there is no single best control, and the cost may fall without limit: {reason}. "
+                "Raise the weight on the control, or shorten the horizon"
+            )
 
     def _greedy_gain(self, P: Floats) -> Floats:
         """Return G⁻¹H, the best gain for a step after which the value matrix is P."""

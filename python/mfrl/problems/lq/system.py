@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfrl.problems.lq.matrices import as_positive, square_root
+from mfrl.problems.lq.matrices import as_positive, as_symmetric, square_root
 from mfrl.problems.lq.subproblem import Subproblem
 from mfrl.support.checks import MOST_AGENTS, Floats, as_count
 
@@ -71,7 +71,7 @@ class System:
 def build_system(
     matrices: Mapping[str, Floats], discount: float, *, initial_is_uniform: bool, noise_is_uniform: bool
 ) -> System:
-    """Return the system with the given matrices, after checking that its covariances and costs are positive.
+    """Return the system with the given matrices, after checking its covariances and the symmetry of its costs.
 
     `matrices` has the arguments of `LQModel` by name, each in its full shape.
     """
@@ -85,9 +85,9 @@ def build_system(
         gain_name="K",
         A=matrices["A"],
         B=matrices["B"],
-        Q=as_positive("Q", matrices["Q"]),
-        R=as_positive("R", matrices["R"], definite=True),
-        N=_checked_cross_term("N", matrices),
+        Q=as_symmetric("Q", matrices["Q"]),
+        R=as_symmetric("R", matrices["R"]),
+        N=matrices["N"] if matrices["N"].any() else None,
         discount=discount,
         initial_moment=initial_cov,
         noise_cov=noise_cov,
@@ -97,9 +97,9 @@ def build_system(
         gain_name="L",
         A=sums["A"],
         B=sums["B"],
-        Q=as_positive("Q + Q_bar", sums["Q"]),
-        R=as_positive("R + R_bar", sums["R"], definite=True),
-        N=_checked_cross_term("N + N_bar", sums),
+        Q=as_symmetric("Q + Q_bar", sums["Q"]),
+        R=as_symmetric("R + R_bar", sums["R"]),
+        N=sums["N"] if sums["N"].any() else None,
         discount=discount,
         initial_moment=common_initial_cov + np.outer(initial_mean, initial_mean),
         noise_cov=common_noise_cov,
@@ -113,12 +113,3 @@ def build_system(
         initial_is_uniform=initial_is_uniform,
         noise_is_uniform=noise_is_uniform,
     )
-
-
-def _checked_cross_term(name: str, matrices: Mapping[str, Floats]) -> Floats | None:
-    """Return a subproblem's matrix N, or None if it is zero. Raise an error if it lets a step's cost be negative."""
-    Q, R, N = matrices["Q"], matrices["R"], matrices["N"]
-    if not N.any():
-        return None
-    as_positive(f"the cost's matrix [[Q, N], [Nᵀ, R]], with {name} for N,", np.block([[Q, N], [N.T, R]]))
-    return N

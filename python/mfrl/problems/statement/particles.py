@@ -58,6 +58,8 @@ class ParticleModel(FiniteProblem):
         terminal_cost: `(x, mu) -> [B, N]`, paid at the horizon.
         discount, interaction, common_noise, horizon, starts, allowed: as in `FiniteModel`.
         batched: False if the functions take one population, without the axis B.
+        time_dependent: whether the functions take the step `t` [B] after `z`, as `move(x, action, law, z, t, rng)` and
+            `cost(x, action, law, z, t)`. It needs a horizon. A `move` whose parameters end in `rng, t` is called so.
 
     Example:
         All particles start in the first bin and step to the right, by half the width of a bin.
@@ -94,6 +96,7 @@ class ParticleModel(FiniteProblem):
         starts: ArrayLike | None = None,
         allowed: ArrayLike | None = None,
         batched: bool = True,
+        time_dependent: bool = False,
     ) -> None:
         self._edges, self._state_shape = _read_bins(bins)
         binned_box = None
@@ -107,6 +110,7 @@ class ParticleModel(FiniteProblem):
         )
         self._spec = replace(self._spec, box=binned_box)
         self.batched = as_flag("batched", batched)
+        self.time_dependent = as_flag("time_dependent", time_dependent)
         self.move = move
         self.cost = cost
         self.terminal_cost = terminal_cost

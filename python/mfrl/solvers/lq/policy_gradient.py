@@ -170,6 +170,8 @@ def policy_gradient(
 
     # The keys are `DEVIATION` = 0 and `MEAN` = 1, which are also the indices of K and L in `gains`.
     subproblems = system_of(problem).subproblems(n_agents) if isinstance(problem, LQModel) else {}
+    for subproblem in subproblems.values():
+        subproblem.require_definite_cost()
     needs_horizon = any(subproblem.needs_horizon for subproblem in subproblems.values())
     if needs_horizon and (horizon is None or gradient not in SAMPLED_GRADIENTS):
         raise ValueError(

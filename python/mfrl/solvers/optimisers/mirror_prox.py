@@ -44,9 +44,9 @@ _MAX_LOGIT_CHANGE = 10.0  # In one step.
 _LOGIT_RANGE = 40.0
 
 
-def start(iterate: Iterate[Any]) -> None:
-    """Begin at the uniform kernels, with the rate 1, and with the spread of the advantages there as their unit."""
-    iterate.hold(0)
+def start(iterate: Iterate[Any], logits: NDArray[Any] | float) -> None:
+    """Begin at these logits, with the rate 1, and with the spread of the advantages there as their unit."""
+    iterate.hold(logits)
     progress = iterate.progress
     spread_in_costs = progress.unit * progress.spread
     progress.unit = spread_in_costs if spread_in_costs != 0 else 1.0

@@ -10,8 +10,12 @@ looks one step ahead. With kernels = softmax(logits), and the advantages of the 
 
     trial = logits - rate · advantages(logits);    logits -= rate · advantages(trial)
 
-`optimisers/mirror_prox.py` takes that step and adapts its rate. This file runs it from the uniform policy, and keeps
-the iterate of least exploitability. An action's *advantage* is its Q value minus the mean of those under the kernel.
+`optimisers/mirror_prox.py` takes that step and adapts its rate. This file runs it from a first guess, and keeps
+the best iterate. An action's *advantage* is its Q value minus the mean of those under the kernel.
+
+A discount hides the errors of late steps from the exploitability. So an iterate is judged by its *worst step*: the most
+that an agent saves by deviating from any one step on, without a discount up to that step. If the game has no end, more
+steps are solved than are returned, so that the agents in the last returned step still have a future.
 
 References:
     A. Nemirovski (2004), "Prox-method with rate of convergence O(1/t) for variational inequalities with Lipschitz
@@ -31,8 +35,11 @@ from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
 from mfrl.solvers.optimisers import mirror_prox
 from mfrl.solvers.optimisers.iterate import Iterate
-from mfrl.solvers.planning.exploitability import game_of, selfish_plan, why_no_game
+from mfrl.solvers.planning.exploitability import SelfishPlan, game_of, why_no_game
+from mfrl.solvers.planning.first_guess import read_first
 from mfrl.solvers.planning.plan import ControlProblem, Plan
+from mfrl.solvers.planning.receding_horizon import steps_until
+from mfrl.solvers.planning.search_state import softened
 from mfrl.solvers.planning.solution import Equilibrium
 from mfrl.solvers.planning.tolerance import COST_ROUNDING, scale_of_costs
 from mfrl.solvers.solution import with_notes
@@ -42,6 +49,9 @@ from mfrl.support.notes import warn
 # This share of the uniform policy's exploitability is always good enough. Without it, the goal would be 0 at an
 # equilibrium where nobody pays anything.
 _LEAST_GOAL = 1e-16
+
+# An endless game is solved so far beyond its last returned step that the discount from there is at most `tol` and this.
+_MOST_WEIGHT_OF_THE_END = 1e-4
 
 
 def why_not(problem: Dynamics) -> str | None:
@@ -55,6 +65,7 @@ def equilibrium(
     mu0: ArrayLike,
     horizon: int | None = None,
     *,
+    first: ArrayLike | None = None,
     iterations: int = 5000,
     tol: float = 1e-6,
     callback: Callback | None = None,
@@ -69,15 +80,17 @@ def equilibrium(
         model: a `FiniteModel` without common noise, budgets, caps or `observed`, and not under `discount="average"`.
         mu0: the law at the start.
         horizon: the number of steps. By default it is the model's horizon, or all the steps that the discount leaves
-            any weight.
+            any weight. In that case the game goes on after the last of them, and otherwise it ends there.
+        first: the kernels from which to start, [T, S, A] or one [S, A] for all steps. By default they are uniform.
         iterations: the most steps of mirror-prox, each of which runs the flow forwards and backwards twice.
         tol: it has converged when the exploitability is this share of the uniform policy's, or of four times
-            the spread of costs along its own flow if that is less.
+            the spread of costs along its own flow if that is less. That must hold from every step on.
         callback: a function that gets each new row of the history, and may return True to stop the run.
         progress: whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
 
     Returns:
-        The kernels, with their laws, cost and exploitability. Its history has the least `exploitability` so far.
+        The kernels, with their laws, cost and exploitability. Its history has the `exploitability` of the best
+        iterate so far.
 
     Example:
         One road takes an hour, and the other half an hour plus the share of drivers on it. Selfish drivers split so
@@ -96,28 +109,36 @@ def equilibrium(
     game = game_of("equilibrium", model, mu0, horizon)
     history = History(callback)
     iterations = as_count("iterations", iterations)
-    run = _EquilibriumRun(game, as_number("tol", tol, 0, above=True))
+    tolerance = as_number("tol", tol, 0, above=True)
+    steps = game.scenario.steps
+    is_endless = horizon is None and model.horizon is None
+    if is_endless:
+        later_steps = steps_until(min(tolerance, _MOST_WEIGHT_OF_THE_END), game.model.discount)
+        game = ControlProblem.over(game.model, game.start, steps + int(later_steps))
+    first_kernels = None if first is None else read_first(first, game.model.spec, steps, game.scenario.steps)
+    run = _EquilibriumRun(game, steps, tolerance)
     arguments_checked()  # A dry run, which only checks the arguments, ends here.
 
-    run.begin()
-    advice = "Pass a shorter horizon=" if horizon is None and model.horizon is None else ""
+    run.begin(first_kernels)
+    advice = "Pass a shorter horizon=" if is_endless else ""
     run.drive("equilibrium", iterations, history, progress, rows=iterations, advice_if_slow=advice)
     if not history.columns["iteration"]:
-        # No step was taken, as the uniform policy is an equilibrium already.
+        # No step was taken, as the first guess is an equilibrium already.
         history.add(0, run.report(0))
 
     flow = game.forward(run.best_kernels)
+    cost = flow.cost - float(np.vdot(flow.scenario.weights[steps:-1], flow.stage_costs[steps:-1]))
     converged = run.has_converged()
     if not converged and not history.stopped:
         warn(
-            f"equilibrium did not converge to tol={tol:g}: an agent still saves {run.least_exploitability:.2g} by "
-            f"deviating, of the cost {flow.cost:.6g}. Raise iterations or tol",
+            f"equilibrium did not converge to tol={tol:g}: an agent still saves {run.worst_step:.2g} by "
+            f"deviating, of the cost {cost:.6g}. Raise iterations or tol",
         )
     return Equilibrium(
-        cost=flow.cost,
-        kernels=flow.kernels[:, 0],  # The second axis is for paths of noise, and a game has one.
-        laws=flow.laws[:, 0],
-        exploitability=float(run.least_exploitability),
+        cost=cost,
+        kernels=flow.kernels[:steps, 0],  # The second axis is for paths of noise, and a game has one.
+        laws=flow.laws[: steps + 1, 0],
+        exploitability=float(run.exploitability),
         converged=converged,
         _spec=game.model.spec,
         history=history.arrays(),
@@ -134,30 +155,40 @@ class _EquilibriumRun(Run):
 
     may_converge = True
 
-    def __init__(self, game: ControlProblem, tol: float) -> None:
+    def __init__(self, game: ControlProblem, judged_steps: int, tol: float) -> None:
+        """Only the first `judged_steps` of the game have to meet the tolerance."""
+        self._game = game
         # The iterate holds the logits. Its `point` is their plan, and that plan's `gap` is their exploitability.
-        self._iterate = Iterate(lambda kernels: selfish_plan(game, kernels), game.space)
+        self._iterate = Iterate(lambda kernels: SelfishPlan.along(game, kernels), game.space)
+        self._judged_steps = judged_steps
         self._tol = tol
         self.best_kernels = np.zeros_like(self._iterate.logits)
-        self.least_exploitability = np.array(np.inf)
-        self._goal = np.array(np.inf)  # The exploitability at which the run has converged.
+        # These two are the best kernels' exploitability from the first step on, and from the worst step on.
+        self.exploitability = np.array(np.inf)
+        self.worst_step = np.array(np.inf)
+        self._goal = np.array(np.inf)  # The run has converged once `worst_step` is at most this.
         self.state = self._iterate.state | {
             "best": self.best_kernels,
-            "least": self.least_exploitability,
+            "least": self.exploitability,
+            "worst_step": self.worst_step,
             "goal": self._goal,
         }
 
-    def begin(self) -> None:
-        """Start at the uniform policy."""
-        mirror_prox.start(self._iterate)
-        self._uniform_exploitability = self._iterate.point.gap
-        self._keep_if_best()
+    def begin(self, first_kernels: Floats | None) -> None:
+        """Start at these kernels [T, 1, S, A], or with None at the uniform policy."""
+        mirror_prox.start(self._iterate, 0)
+        self._uniform_exploitability = float(self._iterate.point.exploitability_by_step().max())
+        if first_kernels is not None:
+            # The guess is judged as it is. But the steps start from a softer copy, in which every action can come back.
+            self._keep_if_best(SelfishPlan.along(self._game, first_kernels))
+            mirror_prox.start(self._iterate, softened(first_kernels))
+        self._judge_the_iterate()
 
     def has_converged(self) -> bool:
-        return bool(self.least_exploitability <= self._goal)
+        return bool(self.worst_step <= self._goal)
 
     def report(self, done: int) -> Mapping[str, Floats]:
-        return {"exploitability": self.least_exploitability}
+        return {"exploitability": self.exploitability}
 
     def advance(self, first: int, count: int) -> None:
         # This reads the iterate's scalars back from `state`, which a checkpoint may have refilled. No new forward pass
@@ -168,18 +199,22 @@ class _EquilibriumRun(Run):
                 break
             mirror_prox.step(self._iterate)
             if done % self.stride == 0 or done == count:
-                self._keep_if_best()
+                self._judge_the_iterate()
 
-    def _keep_if_best(self) -> None:
-        """Measure the current iterate's exploitability, and keep its kernels if that is the least so far."""
+    def _judge_the_iterate(self) -> None:
         self._iterate.suspend()  # This writes its progress into `state`.
-        plan = self._iterate.point
-        if plan.gap < self.least_exploitability:
+        self._keep_if_best(self._iterate.point)
+
+    def _keep_if_best(self, plan: SelfishPlan) -> None:
+        """Keep the plan's kernels if its worst step is better than that of all plans so far."""
+        by_step = plan.exploitability_by_step()[: self._judged_steps]
+        if by_step.max() < self.worst_step:
             self.best_kernels[...] = plan.kernels
-            self.least_exploitability[...] = plan.gap
+            self.exploitability[...] = by_step[0]
+            self.worst_step[...] = by_step.max()
             # The goal depends on the flow, and measuring it calls the model. So it is renewed only when the goal from
             # an earlier flow has been met. The run goes on if the new one is stricter. The goal starts at infinity, so
-            # the uniform policy sets the first.
+            # the first guess sets the first.
             if self.has_converged():
                 self._goal[...] = self._goal_at(plan)
 

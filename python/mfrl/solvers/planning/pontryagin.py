@@ -33,9 +33,11 @@ from mfrl.problems.dynamics.interface import Dynamics, mean_field_of
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Arrays, Callback, History
+from mfrl.solvers.planning.first_guess import read_first
 from mfrl.solvers.planning.plan import ControlProblem, Plan
 from mfrl.solvers.planning.receding_horizon import foresight, make_exact
 from mfrl.solvers.planning.search import Search
+from mfrl.solvers.planning.search_state import softened
 from mfrl.solvers.planning.solution import OpenLoopSolution
 from mfrl.solvers.refusals import needs_a_model, no_average, refuse
 from mfrl.solvers.solution import with_notes
@@ -75,6 +77,7 @@ def pontryagin(
     mu0: ArrayLike,
     horizon: int | None = None,
     *,
+    first: ArrayLike | None = None,
     iterations: int = 20,
     tol: float = 1e-5,
     callback: Callback | None = None,
@@ -93,6 +96,8 @@ def pontryagin(
         mu0: the law at the start.
         horizon: the number of steps to plan. As in `evaluate`, the default is the model's own horizon, or without one,
             all the steps whose discounted cost still counts.
+        first: the kernels from which the search starts, [T, S, A] or one [S, A] for all steps. By default they are
+            uniform. If the model is not convex, they may decide which local optimum is found.
         iterations: the most rounds of the search. A round has 60 to 300 forward and backward passes; the larger the
             plan, the fewer.
         tol: the relative tolerance. The search has converged when, to first order, no other plan saves more than this
@@ -133,7 +138,11 @@ def pontryagin(
     rounds = as_count("iterations", iterations)
     problem = ControlProblem.over(dynamics, law, planned_steps)
     tolerance = as_number("tol", tol, 0, above=True)
-    search = Search(problem, tolerance, rounds, on_pass=on_pass)
+    first_logits: Floats | float = 0
+    if first is not None:
+        first_kernels = read_first(first, dynamics.spec, steps, planned_steps)
+        first_logits = softened(first_kernels.take(dynamics.spec.representatives, axis=2))
+    search = Search(problem, tolerance, rounds, first_logits, on_pass=on_pass)
     # A dry run, which only checks a call, ends here.
     arguments_checked()
 

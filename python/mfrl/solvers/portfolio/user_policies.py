@@ -1,6 +1,6 @@
 """Checks the policies that a user hands to `solve` as `extra=`, so that they can be compared with mfrl's own.
 
-Such a policy is one of mfrl's `Policy` objects, a plain Python function, or an array that stands for a constant kernel.
+Such a policy is one of mfrl's `Policy` objects, a plain Python function, or an array of kernels.
 """
 
 import math
@@ -10,9 +10,9 @@ from dataclasses import replace
 from typing import cast
 
 from mfrl.evaluation.long_run import has_caps_without_horizon
-from mfrl.policies.actor import PolicyLike, as_actor, as_constant_kernel
+from mfrl.policies.actor import PolicyLike, as_actor, as_array_policy
 from mfrl.policies.base import Policy
-from mfrl.policies.open_loop import ConstantPolicy
+from mfrl.policies.open_loop import ConstantPolicy, OpenLoopPolicy
 from mfrl.problems.dynamics.interface import Dynamics
 from mfrl.problems.spec import Spec
 from mfrl.solvers.solution import PolicySolution, Solution
@@ -47,13 +47,16 @@ def read_extra(extra: object, problem: Dynamics, reserved_names: Container[str])
 
 def _checked(policy: PolicyLike, problem: Dynamics) -> PolicyLike:
     """Return the policy, or raise an error if it does not suit the problem. An array is returned as a copy."""
-    if not callable(policy):
-        return as_constant_kernel(policy, problem.spec).copy()
+    if callable(policy):
+        # A `Policy` that was made for a horizon ends there.
+        steps = policy.spec.horizon if isinstance(policy, Policy) else None
+    else:
+        kernels = as_array_policy(policy, problem.spec)
+        steps = len(kernels) if kernels.ndim == 3 else None
+        policy = problem.spec.for_users(kernels).copy()
     # `objective.length` is the number of steps that count towards the cost, which is infinite for the long-run average.
     # Without a horizon, a cap has to hold in all the later steps too.
     needed_steps = math.inf if has_caps_without_horizon(problem) else problem.objective.length
-    # A `Policy` that was made for a horizon ends there.
-    steps = policy.spec.horizon if isinstance(policy, Policy) else None
     if steps is not None and steps < needed_steps:
         needed = f"{problem.horizon} steps" if problem.horizon else "the whole future"
         raise ValueError(f"the policy ends after {steps} steps, and solve compares policies over {needed}")
@@ -65,7 +68,9 @@ def _checked(policy: PolicyLike, problem: Dynamics) -> PolicyLike:
 def with_callable_policy(winner: Solution, spec: Spec) -> Solution:
     """Return the winner's solution. If a user's array has won, it becomes a policy that can be called and saved."""
     if isinstance(winner, PolicySolution) and not callable(winner.policy):
-        return replace(winner, _policy=ConstantPolicy(spec, winner.policy))
+        kernels = as_array_policy(winner.policy, spec)
+        policy = ConstantPolicy(spec, kernels) if kernels.ndim == 2 else OpenLoopPolicy(spec, kernels)
+        return replace(winner, _policy=policy)
     return winner
 
 
