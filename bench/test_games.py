@@ -93,3 +93,54 @@ def test_time_to_the_best_of_100_iterations(as_model, benchmark, note, name):
     assert score(env, benchmark.pedantic(ours, rounds=5).kernels) <= best
     note(f"Equilibrium of {name}, to {best:.0e}", "mfrl", benchmark.stats["min"], ("ratio", 100))
     note(f"Equilibrium of {name}, to {best:.0e}", f"MFGLib's {algorithm}", seconds, None)
+
+
+def capital_by_bisection(is_sparse, levels=200):
+    """Aiyagari's equilibrium capital, by bisection around QuantEcon's policy iteration, to within 0.1%.
+
+    QuantEcon's lecture states the household's problem in full arrays. A sparse list of the feasible pairs is quicker.
+    """
+    from quantecon.markov import DiscreteDP
+
+    grid = np.linspace(1e-10, 20, levels)
+    assets, labour = grid.repeat(2), np.tile([0.1, 1], levels)
+    chain = np.array([[0.9, 0.1], [0.1, 0.9]])
+    if not is_sparse:
+        full_moves = np.einsum("ab,sl->sabl", np.eye(levels), np.tile(chain, (levels, 1)))
+        full_moves = full_moves.reshape(2 * levels, levels, 2 * levels)
+
+    def supply(capital):
+        wealth = 0.67 * capital**0.33 * labour + (0.95 + 0.33 * capital**-0.67) * assets
+        consumption = wealth[:, None] - grid
+        is_feasible = consumption >= 1e-3
+        if is_sparse:
+            states, actions = np.nonzero(is_feasible)
+            entries = (np.arange(len(states)).repeat(2), (2 * actions[:, None] + [0, 1]).ravel())
+            moves = scipy.sparse.csr_matrix((chain[states % 2].ravel(), entries), (len(states), 2 * levels))
+            household = DiscreteDP(np.log(consumption[is_feasible]), moves, 0.96, states, actions)
+        else:
+            rewards = np.log(consumption, out=np.full_like(consumption, -np.inf), where=is_feasible)
+            household = DiscreteDP(rewards, full_moves, 0.96)
+        return household.solve(method="policy_iteration").mc.stationary_distributions[0] @ assets
+
+    low, high = 1.0, 20.0
+    while high - low > 1e-3 * low:
+        middle = (low + high) / 2
+        low, high = (middle, high) if supply(middle) > middle else (low, middle)
+    return (low + high) / 2
+
+
+@pytest.mark.parametrize("form", ["full", "sparse"])
+def test_aiyagari(benchmark, note, form):
+    def ours():
+        economy = mfrl.models.aiyagari()
+        return mfrl.stationary_equilibrium(economy).law @ economy.outcomes["assets"]
+
+    seconds = []
+    for _ in range(4):  # The first run compiles QuantEcon's functions.
+        began = time.perf_counter()
+        assert capital_by_bisection(form == "sparse") == pytest.approx(8.094, rel=1e-3)
+        seconds.append(time.perf_counter() - began)
+    assert benchmark.pedantic(ours, rounds=4) == pytest.approx(8.094, rel=1e-3)
+    note(f"Aiyagari's equilibrium, beside {form} arrays", "mfrl", benchmark.stats["min"], ("ratio", 1))
+    note(f"Aiyagari's equilibrium, beside {form} arrays", "bisection around QuantEcon", min(seconds), None)

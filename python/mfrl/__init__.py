@@ -41,6 +41,7 @@ from mfrl.solvers.planning.exploitability import exploitability
 from mfrl.solvers.planning.pontryagin import pontryagin
 from mfrl.solvers.solution import Solution
 from mfrl.solvers.solve import solve
+from mfrl.solvers.stationary.equilibrium import stationary_equilibrium
 from mfrl.solvers.tabular.q_learning import q_learning
 from mfrl.solvers.tabular.value_iteration import value_iteration
 from mfrl.support.errors import DivergenceError, TooLargeError
@@ -96,6 +97,7 @@ __all__ = [
     "simulate",
     "simulate_agents",
     "solve",
+    "stationary_equilibrium",
     "value_iteration",
 ]
 

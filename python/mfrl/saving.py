@@ -32,6 +32,7 @@ from mfrl.solvers.lq.policy_gradient import GainSolution
 from mfrl.solvers.neural.solution import NeuralSolution
 from mfrl.solvers.planning.solution import Equilibrium, OpenLoopSolution
 from mfrl.solvers.solution import PolicySolution, Solution
+from mfrl.solvers.stationary.solution import StationaryEquilibrium
 from mfrl.solvers.tabular.solution import TableSolution
 from mfrl.storage.archive import FORMAT_VERSION, read_archive, write_archive
 from mfrl.storage.contents import Contents
@@ -48,6 +49,7 @@ _CLASSES: dict[str, type[Solution] | type[Policy]] = {
     "neural": NeuralSolution,
     "open_loop": OpenLoopSolution,
     "equilibrium": Equilibrium,
+    "stationary_equilibrium": StationaryEquilibrium,
     "feedback": FeedbackPolicy,
     "lookup": LookupPolicy,
     "constant": ConstantPolicy,

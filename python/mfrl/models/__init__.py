@@ -9,6 +9,7 @@ names must not change.
 """
 
 from mfrl.models.age_epidemic import age_epidemic
+from mfrl.models.aiyagari import aiyagari
 from mfrl.models.buses import buses
 from mfrl.models.clinic import clinic
 from mfrl.models.crowd import crowd
@@ -23,6 +24,7 @@ from mfrl.models.vaccination import vaccination
 
 __all__ = [
     "age_epidemic",
+    "aiyagari",
     "buses",
     "clinic",
     "crowd",

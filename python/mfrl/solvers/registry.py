@@ -23,6 +23,7 @@ from mfrl.solvers.methods import (
     vanishing_discount,
 )
 from mfrl.solvers.planning import equilibrium, pontryagin
+from mfrl.solvers.stationary import equilibrium as stationary
 from mfrl.solvers.tabular import q_learning
 
 # `solve` runs the methods in this order, roughly from the simplest to the slowest. So it can skip the slow ones if an
@@ -48,4 +49,5 @@ METHODS = [
     Method("q_learning", q_learning.why_not, solver=q_learning.q_learning),
     Method("pontryagin", pontryagin.why_not, solver=pontryagin.pontryagin),
     Method("equilibrium", equilibrium.why_not, solver=equilibrium.equilibrium),
+    Method("stationary_equilibrium", stationary.why_not, solver=stationary.stationary_equilibrium),
 ]
