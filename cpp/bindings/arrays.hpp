@@ -55,8 +55,14 @@ inline Transitions as_transitions(const py::tuple& parts, Index actions) {
   // This call only checks the array's type and layout.
   readable<double>(parts[0]);
   const auto probabilities = py::reinterpret_borrow<Array<double>>(py::object(parts[0]));
-  return {as_broadcast_view(probabilities), actions, probabilities.shape(3), readable<std::int32_t>(parts[1]),
-          readable<Index>(parts[2])};
+  Transitions transitions{as_broadcast_view(probabilities), actions, probabilities.shape(3),
+                          readable<std::int32_t>(parts[1]), readable<Index>(parts[2])};
+  if (transitions.targets) {
+    const auto targets = py::reinterpret_borrow<py::array>(py::object(parts[1]));
+    if (targets.ndim() == 4 && targets.shape(0) > 1)
+      transitions.targets_per_item = targets.size() / targets.shape(0);
+  }
+  return transitions;
 }
 
 // Runs work() without the GIL, and then rethrows any exception from it.

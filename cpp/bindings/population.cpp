@@ -1,5 +1,5 @@
-// Exposes cpp/population/ to Python: budgets and rounding, the steps of laws and of counts of agents, and the
-// binning of particles.
+// Exposes cpp/population/ to Python: budgets and rounding, the steps of laws and of counts of agents, the
+// binning of particles, and diffusions on a grid.
 //
 // Each binding reads sizes from its arrays, allocates the results, and calls the C++ code, in most cases
 // without the GIL. `Holding` pairs a C++ object with the arrays that it points into, to keep them alive.
@@ -8,6 +8,7 @@
 #include "population/binning.hpp"
 #include "population/budgets.hpp"
 #include "population/counts.hpp"
+#include "population/diffusion.hpp"
 #include "population/flow.hpp"
 #include "population/interpolation.hpp"
 #include "population/rounding.hpp"
@@ -26,6 +27,41 @@ Holding<Rules> make_rules(const Array<bool>& allowed, const Array<Index>& group_
            readable<Index>(safe_kernel_of), separate_of.data(), shared.data(), shared.size()},
           py::make_tuple(allowed, group_of, usage, limits, exact, safe_kernel, is_stock, safe_kernel_of,
                          separate_of, shared)};
+}
+
+// Reads a list with the tuple (count, boundary, radius, least variance, means, variances) for each axis.
+std::vector<DiffusionAxis> as_diffusion_axes(const py::list& axes) {
+  const auto view = [](const py::object& array) {
+    readable<double>(array);  // This call only checks the array's type and layout.
+    return as_broadcast_view(py::reinterpret_borrow<Array<double>>(array));
+  };
+  std::vector<DiffusionAxis> read;
+  for (const py::handle axis : axes) {
+    const auto parts = py::reinterpret_borrow<py::tuple>(axis);
+    read.push_back({parts[0].cast<Index>(), static_cast<DiffusionAxis::Boundary>(parts[1].cast<Index>()),
+                    parts[2].cast<Index>(), parts[3].cast<double>(), view(parts[4]), view(parts[5])});
+  }
+  return read;
+}
+
+void bind_diffusion(py::module_& module) {
+  module.def("diffusion_transitions", [](const py::list& axes, Index batch, Index states, Index actions) {
+    const std::vector<DiffusionAxis> read = as_diffusion_axes(axes);
+    const Diffusion diffusion{read.data(), std::ssize(read), batch, states, actions};
+    Array<double> probabilities({batch, states, actions, diffusion.width()});
+    Array<std::int32_t> targets({batch, states, actions, diffusion.width()});
+    without_gil(
+        [&] { diffusion_transitions(diffusion, probabilities.mutable_data(), targets.mutable_data()); });
+    return py::make_tuple(probabilities, targets);
+  });
+
+  module.def("diffusion_expect", [](const py::list& axes, const Array<double>& values, Index actions) {
+    const std::vector<DiffusionAxis> read = as_diffusion_axes(axes);
+    const Diffusion diffusion{read.data(), std::ssize(read), values.shape(0), values.shape(1), actions};
+    Array<double> out({diffusion.batch, diffusion.states, actions});
+    without_gil([&] { diffusion_expect(diffusion, values.data(), out.mutable_data()); });
+    return out;
+  });
 }
 
 void bind_rules(py::module_& module) {
@@ -94,6 +130,7 @@ void bind_rules(py::module_& module) {
 
 void bind_population(py::module_& module) {
   bind_rules(module);
+  bind_diffusion(module);
 
   module.def("split_counts", [](const Array<Index>& counts, const Array<double>& probabilities, Key key) {
     Array<Index> out({probabilities.shape(0), probabilities.shape(1), probabilities.shape(2)});

@@ -19,6 +19,7 @@ from mfrl.problems.constraints.budgets import Budget
 from mfrl.problems.constraints.caps import Cap
 from mfrl.problems.lq.model import LQModel, LQSimulator
 from mfrl.problems.noise import GaussianNoise, IIDNoise, MarkovNoise
+from mfrl.problems.statement.continuous import ContinuousModel
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.particles import ParticleModel
 from mfrl.problems.statement.rates import euler_step
@@ -52,6 +53,7 @@ __all__ = [
     "Box",
     "Budget",
     "Cap",
+    "ContinuousModel",
     "DivergenceError",
     "Estimate",
     "FiniteModel",

@@ -20,6 +20,7 @@ from typing import Any, cast
 from mfrl.compatibility.files import upgrade
 from mfrl.evaluation.estimate import Estimate
 from mfrl.policies.base import Policy
+from mfrl.policies.continuous import MeanFeedbackPolicy, MixedPolicy
 from mfrl.policies.feedback import FeedbackPolicy
 from mfrl.policies.lookup import LookupPolicy
 from mfrl.policies.neural import NeuralPolicy
@@ -52,6 +53,8 @@ _CLASSES: dict[str, type[Solution] | type[Policy]] = {
     "stationary_equilibrium": StationaryEquilibrium,
     "feedback": FeedbackPolicy,
     "lookup": LookupPolicy,
+    "mean_feedback": MeanFeedbackPolicy,
+    "mixed": MixedPolicy,
     "constant": ConstantPolicy,
     "table_policy": TablePolicy,
     "neural_policy": NeuralPolicy,

@@ -341,6 +341,19 @@ def interpolate_actions(
     `edges` and `counts` are as in `bin_particles`.
     """
 
+# One axis of a grid: its nodes' count, its boundary (0 clamps, 1 reflects, 2 wraps), the most nodes by which the noise
+# moves an agent, a step's least variance, and the next position's means and variances [B, S, A] in cells. Those two are
+# contiguous, and any of their axes may have length 1.
+_DiffusionAxis = tuple[int, int, int, float, _Array, _Array]
+
+def diffusion_transitions(
+    axes: list[_DiffusionAxis], batch: int, states: int, actions: int, /
+) -> tuple[_Array, NDArray[np.int32]]:
+    """Return the probabilities and the next nodes [B, S, A, K] of one step of a diffusion on one or two axes."""
+
+def diffusion_expect(axes: list[_DiffusionAxis], values: _Array, actions: int, /) -> _Array:
+    """Return the expectation [B, S, A] of `values` [B, S] after that step."""
+
 # A finite-difference scheme: whether it is central, its step, and its relative and absolute noise.
 _Spacing = tuple[bool, float, float, float]
 

@@ -15,10 +15,13 @@ from numpy.typing import ArrayLike, NDArray
 from mfrl.decisions.assignment import Agents, Assignment
 from mfrl.decisions.log_columns import LogColumns, describe_columns
 from mfrl.decisions.roster import Roster, RosterReader
-from mfrl.policies.actor import PolicyLike
+from mfrl.policies.actor import PolicyLike, as_actor
+from mfrl.policies.observation import ObservationArrays
+from mfrl.problems.continuous.start import read_positions
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.spec import Spec
 from mfrl.problems.statement.base import FiniteProblem
+from mfrl.problems.statement.continuous import ContinuousModel
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.population import model_of
 from mfrl.records.fitted import has_rows, log_of
@@ -35,7 +38,7 @@ from mfrl.support.checks import (
 )
 from mfrl.support.labelled_data import is_pandas
 from mfrl.support.notes import warn
-from mfrl.support.seeds import Seed
+from mfrl.support.seeds import Seed, as_generator
 
 
 def assign(
@@ -59,11 +62,12 @@ def assign(
     used in full. If this many agents cannot meet it, it gets the nearest count under it.
 
     Args:
-        problem: a model with finitely many actions.
+        problem: a model with finitely many actions, or a `ContinuousModel`.
         policy: a policy, a function of the law or an array of kernels, as in `evaluate`.
         states: each agent's state, as a list of names or of indices. Numbers are always read as indices. Or a data
             frame or dict with a row for each agent, which is read as `mfrl assign` reads a file: by its column "state",
-            a column for each axis that the policy sees, or the columns of the log that the model was fitted to.
+            a column for each axis that the policy sees, or the columns of the log that the model was fitted to. For
+            a `ContinuousModel`, each agent's position, [N] or [N, 2].
         t: the present step, from 0.
         regime: the index of the present regime of a `MarkovNoise`. By default it is the initial one.
         seed: an integer or a NumPy Generator for the random draws, or None for fresh ones.
@@ -76,7 +80,8 @@ def assign(
         column: the title of a frame's column with the states, if it is not "state".
 
     Returns:
-        An array with each agent's action: indices if `states` is a list of indices, and otherwise names.
+        An array with each agent's action: indices if `states` is a list of indices, and otherwise names. For a
+        `ContinuousModel` it has the continuous actions, [N] or [N, 2].
 
     Example:
         >>> import mfrl
@@ -95,6 +100,15 @@ def assign(
     # For a `population(n)`, `model_of` gives its model. The number of agents comes from `states` and `absent`.
     model = model_of(problem)
     spec = dynamics_of(model).spec
+    if isinstance(model, ContinuousModel):
+        unsuited = {"spent": spent, "absent": absent, "priority": priority, "column": column}
+        if given := [name for name, value in unsuited.items() if value is not None]:
+            raise ValueError(
+                f"assign takes no {given[0]}= for a ContinuousModel, whose agents each have their own action"
+            )
+        return _assign_continuous(
+            spec, policy, states, spec.as_step(t), spec.as_regime(regime), as_generator(seed)
+        )
     priority_title = priority if isinstance(priority, str) else None
     if isinstance(states, Mapping) or hasattr(states, "columns"):
         log_data = describe_columns(log_of(model)) if has_rows(model) else {}
@@ -116,6 +130,24 @@ def assign(
         spec, policy, agents, lambda: known_model, t=t, regime=regime, seed=seed, spent=spent
     )
     return np.array(spec.actions)[assignment.actions] if has_names else assignment.actions
+
+
+def _assign_continuous(
+    spec: Spec, policy: PolicyLike, positions: object, t: int, regime: int, rng: np.random.Generator
+) -> Floats:
+    """Return the continuous action of each agent at a user's `positions`. The policy sees their histogram."""
+    bins = spec.box
+    assert bins is not None
+    coordinates = read_positions("the positions", positions, bins.position_shape)
+    actor = as_actor(policy, spec, steps=t + 1)
+    if coordinates.size == 0:
+        return bins.for_users(np.zeros((0, len(spec.actions))))
+    # Policies act on batches of populations, so this one gets a first axis of length 1.
+    populations = np.ascontiguousarray(coordinates.T).reshape(1, -1, *bins.position_shape)
+    _, laws = bins.bins_and_laws(populations)
+    chosen = actor.act(ObservationArrays(laws, np.array([t]), np.array([regime]), populations), rng)
+    actor.warn_of_cuts()
+    return bins.for_users((chosen if actor.by_particle else bins.at(populations, chosen))[0])
 
 
 def _read_list(states: Any, spec: Spec) -> tuple[Roster, bool]:

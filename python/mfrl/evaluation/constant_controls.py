@@ -27,6 +27,7 @@ from mfrl.evaluation.linear_controls import linear_candidates
 from mfrl.evaluation.long_run import run_whole_future
 from mfrl.policies.actor import Actor
 from mfrl.problems.constraints.caps import CAP_TOLERANCE
+from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import Dynamics
 from mfrl.problems.dynamics.particles import ParticleDynamics
 from mfrl.support.checks import Bools, Floats, Ints
@@ -128,6 +129,8 @@ def best_constant_control(
         local_effort: a factor on the work after which a local search stops.
     """
     spec = problem.spec
+    if isinstance(problem, ContinuousDynamics):
+        problem = problem.for_a_rough_search()
     if problem.horizon is None and not searches_every_control(problem):
         steps = math.ceil(min(steps, _LOOKAHEADS * problem.objective.lookahead))
     first_laws = np.atleast_2d(mu0)

@@ -32,6 +32,7 @@ from mfrl.policies.actor import PolicyLike, as_actor
 from mfrl.problems.dynamics.interface import Dynamics, dynamics_of
 from mfrl.problems.dynamics.outside_bins import watching_the_bins
 from mfrl.problems.statement.base import FiniteProblem
+from mfrl.problems.statement.continuous import starting_from
 from mfrl.support.checks import Floats, as_count
 from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
@@ -62,7 +63,7 @@ _BYTES_PER_TOTAL = 48
 def evaluate(
     problem: FiniteProblem,
     policy: PolicyLike,
-    mu0: ArrayLike,
+    mu0: ArrayLike | None = None,
     *,
     horizon: int | None = None,
     episodes: int | None = None,
@@ -77,12 +78,13 @@ def evaluate(
     The simulation uses the problem itself, and no grid or network that a solver may have used.
 
     Args:
-        problem: a `FiniteModel`, its `population(n)`, a `Simulator` or a `ParticleModel`.
+        problem: a `FiniteModel`, its `population(n)`, a `Simulator`, a `ParticleModel` or a `ContinuousModel`.
         policy: a solution's policy, a constant kernel [S, A], a kernel for each step [T, S, A], or a function from
             laws [B, S] to kernels [B, S, A]. A function that has parameters named `t`, `regime`, `spent` or `rng` is
             given those too. With a Box of continuous actions, a kernel holds an action for each bin. A function of `x`,
             or of `x` and `mu`, may then return the actions of the particles at the positions `x`.
-        mu0: the law at the start.
+        mu0: the law at the start. A `ContinuousModel` also takes positions or a distribution, and by default its own
+            `start`.
         horizon: the number of steps. By default it is the problem's horizon, or else the whole future. The terminal
             cost counts only if the run reaches the problem's horizon. Under discount="average" the result is the mean
             over these steps.
@@ -112,6 +114,7 @@ def evaluate(
         >>> abs(village.mean - mean_field.mean) < 0.1 * mean_field.mean
         True
     """
+    problem, mu0 = starting_from(problem, mu0)
     dynamics = dynamics_of(problem, n_agents, assignment)
     objective = dynamics.objective
     law = as_law("mu0", mu0, dynamics.spec.states)

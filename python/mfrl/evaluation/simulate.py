@@ -15,6 +15,7 @@ from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.dynamics.outside_bins import watching_the_bins
 from mfrl.problems.noise import Draws, GaussianNoise, Noise
 from mfrl.problems.statement.base import FiniteProblem
+from mfrl.problems.statement.continuous import starting_from
 from mfrl.support.checks import as_count, as_finite, as_indices, per_item
 from mfrl.support.laws import as_law
 from mfrl.support.memory import require_memory
@@ -33,7 +34,7 @@ _OTHER_NUMBERS_PER_STEP = 3
 def simulate(
     problem: FiniteProblem,
     policy: PolicyLike,
-    mu0: ArrayLike,
+    mu0: ArrayLike | None = None,
     *,
     horizon: int,
     episodes: int = 1,
@@ -65,6 +66,7 @@ def simulate(
         >>> paths.laws[0, :, 1].tolist()
         [0.0, 0.5, 0.75, 0.875]
     """
+    problem, mu0 = starting_from(problem, mu0)
     dynamics = dynamics_of(problem, n_agents, assignment)
     # This checks `horizon`, and refuses one that goes past the problem's own.
     steps = dynamics.objective.run_length(horizon)

@@ -18,7 +18,9 @@ from mfrl.models.epidemic import epidemic
 from mfrl.models.fleet import fleet
 from mfrl.models.planning import planning
 from mfrl.models.scalar_lq import scalar_lq
+from mfrl.models.swarm import swarm
 from mfrl.models.thermostats import thermostats
+from mfrl.models.trader import trader
 from mfrl.models.truncated_lq import truncated_lq
 from mfrl.models.vaccination import vaccination
 
@@ -33,7 +35,9 @@ __all__ = [
     "fleet",
     "planning",
     "scalar_lq",
+    "swarm",
     "thermostats",
+    "trader",
     "truncated_lq",
     "vaccination",
 ]

@@ -175,6 +175,7 @@ def _actor_of_policy(policy: Policy, spec: Spec, steps: float) -> Actor:
     made_for = policy.spec
     _require_fit(made_for, spec, steps)
     has_other_rules = not made_for.keeps_rules_of(spec)
+    by_particle = policy._draws_for_each_particle  # noqa: SLF001
 
     def act(observation: Observation, rng: np.random.Generator) -> Floats:
         t = np.zeros_like(observation.t) if made_for.horizon is None else observation.t
@@ -183,6 +184,8 @@ def _actor_of_policy(policy: Policy, spec: Spec, steps: float) -> Actor:
         else:
             # One of the two problems has no regimes, so the policy always acts as it would in its first.
             regimes = np.full_like(t, made_for.only_first_regime())
+        if by_particle:
+            return policy._act_at(observation.populations, observation.laws, t, regimes, rng)  # noqa: SLF001
         spent = observation.spent if made_for.n_stocks > 0 else None
         remaining = made_for.remaining_budgets(t, spent, observation.present)
         kernels = policy.act(observation.laws, t, regimes, rng, remaining)
@@ -195,7 +198,7 @@ def _actor_of_policy(policy: Policy, spec: Spec, steps: float) -> Actor:
     has_same_regimes = made_for.has_regimes == spec.has_regimes
     arrays = policy._as_arrays() if has_same_rules and has_same_regimes else None  # noqa: SLF001
     reads_time = made_for.horizon is not None
-    return Actor(act, policy.is_random, reads_time, horizon=made_for.horizon, arrays=arrays)
+    return Actor(act, policy.is_random, reads_time, by_particle, horizon=made_for.horizon, arrays=arrays)
 
 
 def _require_fit(made_for: Spec, spec: Spec, steps: float) -> None:

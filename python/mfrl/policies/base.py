@@ -48,6 +48,9 @@ class Policy(ABC):
 
     ignores_law = False
     _is_random = False
+    _draws_for_each_particle = (
+        False  # If so, a simulation must call `_act_at`, and not interpolate what `act` gives.
+    )
     # If this is true and the problem has stocks, a user who calls the policy after step 0 must pass `spent=`.
     _needs_spent = True
 
@@ -136,10 +139,16 @@ class Policy(ABC):
 
         n_particles = math.prod(leading_shape if is_single else leading_shape[1:])
         positions_by_law = positions.reshape(len(laws), n_particles, len(bins.edges))  # [B, N, d]
-        actions_by_bin = self.act(laws, times, regimes, None)
-        actions = bins.at(positions_by_law, actions_by_bin)
+        actions = self._act_at(positions_by_law, laws, times, regimes, np.random.default_rng())
         n_components = bins.box.low.size
         return bins.for_users(actions.reshape(*leading_shape, n_components))
+
+    def _act_at(
+        self, positions: Floats, laws: Floats, t: Ints, regimes: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """Return the continuous actions [B, N, components] of particles, without checking the arguments."""
+        assert self._spec.box is not None
+        return self._spec.box.at(positions, self.act(laws, t, regimes, None))
 
     def act(
         self,

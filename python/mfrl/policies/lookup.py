@@ -52,10 +52,7 @@ class LookupPolicy(Policy):
         rng: np.random.Generator | None,
         remaining: RemainingBudgets | None,
     ) -> Floats:
-        nearest = np.zeros(len(laws), np.int64) if self.ignores_law else self._nearest(laws, t, regimes)
-        n_steps, n_regimes = self._logits.shape[:2]
-        # On an axis of length 1, the remainder turns every index into 0. On a full axis it changes nothing.
-        logits: Floats = self._logits[t % n_steps, regimes % n_regimes, nearest]
+        logits = of_step_and_regime(self._logits, t, regimes, self._nearest(laws, t, regimes))
         if self._spec.box is not None:
             return logits
         return self._spec.project(laws, logits, remaining)  # This is the softmax, within the budgets.
@@ -66,6 +63,8 @@ class LookupPolicy(Policy):
         The squared Hellinger distance is 1 - Σ √(law · stored law), so the nearest has the largest such sum.
         """
         n_steps, n_regimes, n_laws, _ = self._roots.shape
+        if n_laws == 1:
+            return np.zeros(len(laws), np.int64)
         # A *layer* is a pair of a step and a regime, numbered in a row. The laws of one layer are handled together.
         layers = (t % n_steps) * n_regimes + regimes % n_regimes
         nearest = np.zeros(len(laws), np.int64)
@@ -88,22 +87,32 @@ class LookupPolicy(Policy):
 
     @classmethod
     def _from_contents(cls, saved: Contents) -> Self:
-        spec = saved.spec
-        laws = saved.array("laws", None, None, None, len(spec.states))
-        n_laws = laws.shape[2]
-        n_groups = len(spec.representatives)
-        logits = saved.array("logits", None, None, n_laws, n_groups, len(spec.actions))
-        for array in (laws, logits):
-            n_steps, n_regimes = array.shape[:2]
-            fits_the_problem = n_steps in (1, spec.horizon) and n_regimes in (1, spec.n_regimes)
-            if not fits_the_problem or laws.min() < 0:
-                raise ValueError("its laws and logits do not fit its horizon and regimes")
-        return cls(spec, logits, laws)
+        return cls(saved.spec, *read_tables(saved, len(saved.spec.actions)))
 
     def _summary(self) -> str:
         if self.ignores_law:
             return "one rule for all laws"
         return f"a rule for each of {self._laws.shape[2]:,} laws"
+
+
+def of_step_and_regime(table: Floats, t: Ints, regimes: Ints, *further_indices: Ints) -> Floats:
+    """Return the entries of a table [T or 1, R or 1, ...] for a batch of steps and regimes."""
+    n_steps, n_regimes = table.shape[:2]
+    # On an axis of length 1, the remainder turns every index into 0. On a full axis it changes nothing.
+    return np.asarray(table[t % n_steps, regimes % n_regimes, *further_indices])
+
+
+def read_tables(saved: Contents, n_actions: int) -> tuple[Floats, Floats]:
+    """Return the checked logits and laws of a saved `LookupPolicy`, whose rows of logits have that length."""
+    spec = saved.spec
+    laws = saved.array("laws", None, None, None, len(spec.states))
+    logits = saved.array("logits", None, None, laws.shape[2], len(spec.representatives), n_actions)
+    for array in (laws, logits):
+        n_steps, n_regimes = array.shape[:2]
+        fits_the_problem = n_steps in (1, spec.horizon) and n_regimes in (1, spec.n_regimes)
+        if not fits_the_problem or laws.min() < 0:
+            raise ValueError("its laws and logits do not fit its horizon and regimes")
+    return logits, laws
 
 
 def same_at_every_law(spec: Spec, logits: Floats) -> LookupPolicy:

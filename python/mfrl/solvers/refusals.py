@@ -7,6 +7,7 @@ whether the solver raises an error and whether `solve` runs it, and the manual's
 
 import numpy as np
 
+from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 
 
@@ -21,6 +22,11 @@ def needs_a_model(solver: str, problem: Dynamics) -> str | None:
     if isinstance(problem, ModelDynamics):
         return None
     return f"{solver} needs the transition and the cost of a FiniteModel; ddpg learns from samples alone"
+
+
+def needs_a_model_or_a_grid(solver: str, problem: Dynamics) -> str | None:
+    """Do the same for a solver that also takes a `ContinuousModel`, whose grid is a finite model."""
+    return None if isinstance(problem, ContinuousDynamics) else needs_a_model(solver, problem)
 
 
 def no_average(solver: str, problem: Dynamics) -> str | None:

@@ -1,7 +1,7 @@
 """Continuous actions, which lie in a box between a lower and an upper bound.
 
-Only a `ParticleModel` has them. Its agents are particles with continuous positions, and the planner sees the share of
-them in each of S *bins*. A control cannot list an action for every position. So it holds one action for each bin, and a
+A `ParticleModel` or a `ContinuousModel` has them. Its agents are particles with continuous positions, and the planner
+sees the share of them in each of S *bins*. A control cannot list an action for every position. So it holds one action for each bin, and a
 particle's own action is interpolated between the centres of the bins around it.
 
 `Box` is what users write. `BinnedBox` joins it with the bins, and works on such controls.
@@ -24,7 +24,7 @@ _CLIP_TOLERANCE = 1e-9
 
 
 class Box:
-    """The continuous actions of a `ParticleModel`: all numbers, or all vectors, from `low` to `high`.
+    """All numbers, or all vectors, from `low` to `high`: continuous actions, or the domain of a `ContinuousModel`.
 
     Args:
         low, high: the bounds, as numbers or as vectors [k]. A number beside a vector holds for every component.
@@ -139,6 +139,10 @@ class BinnedBox:
         centre = (low + high) / 2
         half_width = (high - low) / 2
         return np.asarray(np.clip(centre + half_width * units, low, high))
+
+    def bins_and_laws(self, positions: Floats) -> tuple[Ints, Floats]:
+        """Return the bins [B, N] of particles, and their laws [B, S]. A particle outside counts in the nearest bin."""
+        return native.bin_particles(np.concatenate(self.edges), self.counts, positions)
 
     def at(self, positions: Floats, by_bin: Floats) -> Floats:
         """Return the actions [B, N, k] of particles, interpolated from those at the bins' centres, [B, S, k]."""

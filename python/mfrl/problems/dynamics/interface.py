@@ -1,8 +1,8 @@
 """The inner interface: all that solvers, evaluation and experiments may ask of a finite problem.
 
-Users state a problem as a `FiniteModel`, a `Simulator` or a `ParticleModel`. `dynamics_of(problem)` turns any of them
-into a `Dynamics`, which moves a batch of populations one step on. Its arguments have been checked. Their first axis is
-the batch B; laws are [B, S] for S states, and kernels [B, S, A] for A actions.
+Users state a problem as a `FiniteModel`, a `Simulator`, a `ParticleModel` or a `ContinuousModel`. `dynamics_of(problem)`
+turns any of them into a `Dynamics`, which moves a batch of populations one step on. Its arguments have been checked.
+Their first axis is the batch B; laws are [B, S] for S states, and kernels [B, S, A] for A actions.
 """
 
 from abc import ABC, abstractmethod
@@ -31,10 +31,12 @@ class Dynamics(ABC):
         starts: [starts, S], the laws from which a policy is judged.
         has_own_randomness: whether a step is random even given the common noise.
         default_episodes: how many episodes `evaluate` runs, if anything is random.
+        enough_episodes: the most episodes from one start that are worth their time in a comparison of policies.
     """
 
     has_own_randomness = True
     default_episodes = 1000
+    enough_episodes = 4096
 
     def __init__(self, spec: Spec, noise: Noise | None, starts: Floats) -> None:
         self.spec = spec
@@ -176,7 +178,7 @@ def dynamics_of(problem: object, n_agents: int | None = None, assignment: str | 
     if isinstance(problem, type) or not hasattr(problem, "_dynamics"):
         hint = "; call it to build the model" if callable(problem) else ""
         raise TypeError(
-            "problem must be a FiniteModel, its population(n), a Simulator or a ParticleModel, "
+            "problem must be a FiniteModel, its population(n), a Simulator, a ParticleModel or a ContinuousModel, "
             f"not {type(problem).__name__}{hint}"
         )
     dynamics: Dynamics = problem._dynamics()  # noqa: SLF001

@@ -12,6 +12,8 @@ sparse row (CSR) format: the row i = s·A + a has the entries from `starts[i]` u
 share `targets` and `starts`. Any of the axes B, S and A of `probabilities` may have length 1, if the probabilities do
 not vary along it.
 
+Only the grid of a `ContinuousModel` has *moving* successors, [B, S, A, K], which differ from law to law.
+
 Array axes: B laws in a batch, which are its *items*; S states; A actions; and K successors of a state under an action.
 """
 
@@ -40,6 +42,17 @@ class Transitions(NamedTuple):
         pairs: Any = zip(self, other, strict=True)
         return all(mine is theirs or np.array_equal(mine, theirs) for mine, theirs in pairs)
 
+    @property
+    def has_moving_successors(self) -> bool:
+        return self.targets is not None and self.targets.ndim == 4
+
+    def select(self, items: Ints) -> "Transitions":
+        """Return the transitions of some items of the batch, by their indices."""
+        targets = (
+            self.targets[items] if self.targets is not None and self.has_moving_successors else self.targets
+        )
+        return Transitions(self.probabilities[items], targets, self.starts)
+
     def row(self, item: int, state: int, action: int, n_actions: int) -> Floats:
         """Return the stored probabilities of one state under one action, without saying where they lead."""
         # An index modulo the length is 0 on an axis of length 1, and is otherwise unchanged.
@@ -55,16 +68,15 @@ class Transitions(NamedTuple):
 
         n_states, n_actions = shape
         n_rows = n_states * n_actions
-        probabilities = self.probabilities[item % len(self.probabilities)]
-        starts = self.starts
+        (probabilities,), targets, starts = self.select(np.array([item % len(self.probabilities)]))
         if starts is None:
             row_length = probabilities.shape[-1]
             probabilities = np.broadcast_to(probabilities, (*shape, row_length)).reshape(n_rows, -1)
             starts = np.arange(n_rows + 1) * row_length
-        if self.targets is None:
+        if targets is None:
             return csr_array(probabilities)
         return csr_array(
-            (probabilities.ravel(), self.targets.ravel(), starts), shape=(n_rows, n_states), copy=True
+            (probabilities.ravel(), targets.ravel(), starts), shape=(n_rows, n_states), copy=True
         )
 
 

@@ -36,7 +36,7 @@ from mfrl.support.checks import (
 )
 
 _FUNCTIONS = ("move", "cost", "terminal_cost")  # The attributes that hold the user's functions.
-_MAX_BINS = 100_000  # The same limit as on the states of any finite problem.
+MAX_BINS = 100_000  # The same limit as on the states of any finite problem.
 # The significant digits of an edge in a bin's name, unless more are needed to tell edges apart.
 _MIN_DIGITS = 4
 _MAX_DIGITS = 17  # These tell any two floats apart.
@@ -106,7 +106,7 @@ class ParticleModel(FiniteProblem):
             binned_box = BinnedBox(actions, tuple(self._edges), self._state_shape)
             actions = binned_box.names
         super().__init__(
-            _bin_names(self._edges), actions, discount, horizon, starts, common_noise, allowed=allowed
+            bin_names(self._edges), actions, discount, horizon, starts, common_noise, allowed=allowed
         )
         self._spec = replace(self._spec, box=binned_box)
         self.batched = as_flag("batched", batched)
@@ -154,7 +154,7 @@ def _read_bins(bins: object) -> tuple[list[Floats], tuple[int, ...]]:
     else:
         edges_by_axis = [as_edges(edges) for edges in bins]
         position_shape = (len(edges_by_axis),)
-    as_count("the number of bins", math.prod(len(edges) - 1 for edges in edges_by_axis), high=_MAX_BINS)
+    as_count("the number of bins", math.prod(len(edges) - 1 for edges in edges_by_axis), high=MAX_BINS)
     return edges_by_axis, position_shape
 
 
@@ -166,7 +166,7 @@ def as_edges(value: object) -> Floats:
     return read_only(edges)
 
 
-def _bin_names(edges_by_axis: list[Floats]) -> list[str]:
+def bin_names(edges_by_axis: list[Floats]) -> list[str]:
     """Return a name such as "[0, 1) × [2, 3)" for each bin. The last axis varies fastest."""
     intervals_by_axis = [_interval_names(edges) for edges in edges_by_axis]
     return [" × ".join(intervals) for intervals in itertools.product(*intervals_by_axis)]

@@ -8,6 +8,9 @@ holds one differentiator for each function. The differentiators themselves are i
 - Its subclass `LearnedDifferences`, in `learned_differences.py`, is the one used here. It learns on which few features
   of the law the function depends, and so needs fewer calls. Where it cannot, it takes plain differences.
 
+The grid of a `ContinuousModel` knows which statistics of the law its formulas read, and differences in those alone.
+`StatedDifferences` hands its results on.
+
 Arrays are for T steps, B paths, R regimes, S states and A actions.
 """
 
@@ -15,10 +18,18 @@ from functools import cached_property
 
 import numpy as np
 
+from mfrl.problems.continuous.grid_model import GridFunction
 from mfrl.problems.dynamics.finite import MeanField
 from mfrl.problems.dynamics.interface import ModelDynamics
 from mfrl.problems.dynamics.mdp import regimes_of
-from mfrl.solvers.core.differences import Call, ModelFunction, PlainDifferences, last_points, points_of
+from mfrl.solvers.core.differences import (
+    Call,
+    ModelFunction,
+    PlainDifferences,
+    Points,
+    last_points,
+    points_of,
+)
 from mfrl.solvers.core.flow import Flow
 from mfrl.solvers.core.learned_differences import LearnedDifferences
 from mfrl.support.checks import Floats
@@ -29,6 +40,24 @@ _JACOBIAN_STEP = 1e-6
 # To choose the length of its differences, a differentiator first tries its function at this many steps and values of
 # the noise: the first, a middle one and the last.
 _N_TRIAL_POINTS = 3
+
+
+class StatedDifferences(PlainDifferences):
+    """The differentiator of a function that computes its own externalities."""
+
+    def __init__(self, function: ModelFunction, stated: GridFunction) -> None:
+        super().__init__(function)
+        self._stated = stated
+
+    def __call__(self, points: Points) -> Floats:
+        laws = points.laws.reshape(-1, *self._law_shape)
+        joint_laws = points.mass[:, :, None] * points.kernels
+        externalities = self._stated.externalities(laws, points.z, points.t, joint_laws, points.values)
+        return externalities.reshape(points.laws.shape)
+
+    @property
+    def items_per_call(self) -> int:
+        return 0  # It has no probes, so the backward pass must take one step at a time.
 
 
 class Derivatives:
@@ -49,13 +78,15 @@ class Derivatives:
     def transition(self) -> PlainDifferences:
         """The differentiator of the transition."""
         functions = self._functions
-        return self._differentiator(functions.raw_transitions, functions.transitions, functions.entries)
+        return self._differentiator(
+            "transition", functions.raw_transitions, functions.transitions, functions.entries
+        )
 
     @cached_property
     def cost(self) -> PlainDifferences:
         """The differentiator of the cost."""
         functions = self._functions
-        return self._differentiator(functions.raw_costs, functions.costs, functions.spec.mask.size)
+        return self._differentiator("cost", functions.raw_costs, functions.costs, functions.spec.mask.size)
 
     @cached_property
     def terminal_cost(self) -> PlainDifferences:
@@ -69,12 +100,13 @@ class Derivatives:
             joint=False,
             entries=n_states,
         )
-        return LearnedDifferences(function)
+        return self._quickest("terminal_cost", function)
 
-    def _differentiator(self, raw: Call, checked: Call, entries: int) -> PlainDifferences:
+    def _differentiator(self, name: str, raw: Call, checked: Call, entries: int) -> PlainDifferences:
         """Return a differentiator for the transition or the cost.
 
         Args:
+            name: "transition" or "cost".
             raw: the function, with only the shape of its results checked.
             checked: the same function, which also checks that costs are finite and that rows are probabilities.
             entries: how many numbers it returns for one law.
@@ -82,6 +114,13 @@ class Derivatives:
         # `joint` says whether the function takes the joint law of states and actions, in place of the law of states.
         allowed, joint = self._functions.spec.mask, self._functions.joint
         function = ModelFunction(raw, checked, allowed, joint, entries, self._trial_z, self._trial_t)
+        return self._quickest(name, function)
+
+    def _quickest(self, name: str, function: ModelFunction) -> PlainDifferences:
+        """Return the differentiator that needs the fewest calls for the model's function of that name."""
+        stated = getattr(self._functions, name)
+        if isinstance(stated, GridFunction):
+            return StatedDifferences(function, stated)
         return LearnedDifferences(function)
 
     def of_costs(self, flow: Flow) -> Floats:

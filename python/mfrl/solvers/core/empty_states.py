@@ -42,7 +42,8 @@ def call_with_traces(
     numbers = result.probabilities if isinstance(result, Transitions) else result
     # A result that does not vary with the law may have a batch axis of length 1.
     is_the_same_for_all_laws = len(numbers) < len(law)
-    if is_the_same_for_all_laws:
+    # The grid of a continuous model gives valid transitions from every state.
+    if is_the_same_for_all_laws or (isinstance(result, Transitions) and result.has_moving_successors):
         return result
     is_place = allowed if law.ndim == 3 else np.ones(law.shape[1], bool)
     is_every_place_occupied = np.count_nonzero(law) == len(law) * np.count_nonzero(is_place)

@@ -6,6 +6,7 @@ DDPG, the deep deterministic policy gradient, trains two networks from sampled s
 
 from dataclasses import replace
 
+from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.problems.statement.base import with_changes
 from mfrl.solvers.method import Method
@@ -17,8 +18,8 @@ from mfrl.solvers.step_time import USUAL_HIDDEN
 
 
 def run(problem: Dynamics, context: Context) -> Solution | None:
-    """Train DDPG for as long as the effort allows. Return None for a model, on which `backprop` does far better."""
-    if isinstance(problem, ModelDynamics):
+    """Train DDPG for as long as the effort allows. Return None for a known model, on which others do far better."""
+    if isinstance(problem, ModelDynamics | ContinuousDynamics):
         return None
     stated = context.stated  # `ddpg` takes the problem in the form that the user has made.
     if context.n_particles:

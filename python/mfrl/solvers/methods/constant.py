@@ -7,6 +7,7 @@ controls that are linear in the position.
 
 from mfrl.evaluation.constant_controls import best_constant_control
 from mfrl.policies.lookup import constant_policy
+from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.solvers.method import Method
 from mfrl.solvers.portfolio.context import Context
@@ -17,8 +18,10 @@ from mfrl.solvers.solution import PolicySolution, Solution
 _SAMPLED_STEPS = 128
 
 
-def why_not(problem: Dynamics) -> None:
-    """Return None, since this method takes every problem."""
+def why_not(problem: Dynamics) -> str | None:
+    """Return why this method does not suit the problem. If it does, return None, and `solve` may call `run`."""
+    if isinstance(problem, ContinuousDynamics):
+        return "the search for a constant control takes longer than solving a ContinuousModel on its grid"
     return None
 
 

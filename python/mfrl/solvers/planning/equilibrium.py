@@ -25,25 +25,36 @@ References:
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.problems.dynamics.interface import Dynamics
+from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
+from mfrl.problems.statement.continuous import ContinuousModel, starting_from
 from mfrl.problems.statement.finite import FiniteModel
+from mfrl.solvers.continuous.polishing import GridSolution
+from mfrl.solvers.continuous.results import (
+    ROUGH_TOLERANCE,
+    choose_menu,
+    continuous_actions,
+    planning_dynamics_of,
+)
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
 from mfrl.solvers.optimisers import mirror_prox
 from mfrl.solvers.optimisers.iterate import Iterate
-from mfrl.solvers.planning.exploitability import SelfishPlan, game_of, why_no_game
+from mfrl.solvers.planning.exploitability import SelfishPlan, why_no_game
 from mfrl.solvers.planning.first_guess import read_first
 from mfrl.solvers.planning.plan import ControlProblem, Plan
 from mfrl.solvers.planning.receding_horizon import steps_until
 from mfrl.solvers.planning.search_state import softened
 from mfrl.solvers.planning.solution import Equilibrium
 from mfrl.solvers.planning.tolerance import COST_ROUNDING, scale_of_costs
+from mfrl.solvers.refusals import refuse
 from mfrl.solvers.solution import with_notes
 from mfrl.support.checks import Floats, as_count, as_number
+from mfrl.support.laws import as_law
 from mfrl.support.notes import warn
 
 # This share of the uniform policy's exploitability is always good enough. Without it, the goal would be 0 at an
@@ -53,6 +64,8 @@ _LEAST_GOAL = 1e-16
 # An endless game is solved so far beyond its last returned step that the discount from there is at most `tol` and this.
 _MOST_WEIGHT_OF_THE_END = 1e-4
 
+_ROUGH_ITERATIONS = 100  # The most for each menu of a continuous model's actions but the last.
+
 
 def why_not(problem: Dynamics) -> str | None:
     """Return why `equilibrium` cannot take the problem, or None if it can."""
@@ -61,8 +74,8 @@ def why_not(problem: Dynamics) -> str | None:
 
 @with_notes
 def equilibrium(
-    model: FiniteModel,
-    mu0: ArrayLike,
+    model: FiniteModel | ContinuousModel,
+    mu0: ArrayLike | None = None,
     horizon: int | None = None,
     *,
     first: ArrayLike | None = None,
@@ -78,7 +91,10 @@ def equilibrium(
 
     Args:
         model: a `FiniteModel` without common noise, budgets, caps or `observed`, and not under `discount="average"`.
-        mu0: the law at the start.
+            Or a `ContinuousModel`, whose kernels are each node's action. Its cost is that of real particles, and its
+            exploitability that of the grid.
+        mu0: the law at the start. A `ContinuousModel` also takes positions or a distribution, and by default its own
+            `start`.
         horizon: the number of steps. By default it is the model's horizon, or all the steps that the discount leaves
             any weight. In that case the game goes on after the last of them, and otherwise it ends there.
         first: the kernels from which to start, [T, S, A] or one [S, A] for all steps. By default they are uniform.
@@ -106,43 +122,43 @@ def equilibrium(
         >>> round(selfish.cost, 2), round(mfrl.pontryagin(roads, [1]).cost, 2)
         (1.0, 0.94)
     """
-    game = game_of("equilibrium", model, mu0, horizon)
+    model, mu0 = starting_from(model, mu0)
+    dynamics = planning_dynamics_of(
+        model, "equilibrium needs an agent's own transition and cost, and is for the mean field"
+    )
+    refuse(why_not(dynamics))
+    steps = as_count("horizon", dynamics.objective.run_length(horizon))
+    law = as_law("mu0", mu0, model.states)
     history = History(callback)
     iterations = as_count("iterations", iterations)
     tolerance = as_number("tol", tol, 0, above=True)
-    steps = game.scenario.steps
-    is_endless = horizon is None and model.horizon is None
-    if is_endless:
-        later_steps = steps_until(min(tolerance, _MOST_WEIGHT_OF_THE_END), game.model.discount)
-        game = ControlProblem.over(game.model, game.start, steps + int(later_steps))
-    first_kernels = None if first is None else read_first(first, game.model.spec, steps, game.scenario.steps)
-    run = _EquilibriumRun(game, steps, tolerance)
-    arguments_checked()  # A dry run, which only checks the arguments, ends here.
+    solved_steps = steps
+    advice = ""
+    if horizon is None and model.horizon is None:
+        solved_steps += int(steps_until(min(tolerance, _MOST_WEIGHT_OF_THE_END), dynamics.discount))
+        advice = "Pass a shorter horizon="
+    first_kernels = None if first is None else read_first(first, dynamics.spec, steps, solved_steps)
 
-    run.begin(first_kernels)
-    advice = "Pass a shorter horizon=" if is_endless else ""
-    run.drive("equilibrium", iterations, history, progress, rows=iterations, advice_if_slow=advice)
-    if not history.columns["iteration"]:
-        # No step was taken, as the first guess is an equilibrium already.
-        history.add(0, run.report(0))
+    def run_on(finite: ModelDynamics, tol: float) -> _EquilibriumRun:
+        return _EquilibriumRun(ControlProblem.over(finite, law, solved_steps), steps, tol)
 
-    flow = game.forward(run.best_kernels)
-    cost = flow.cost - float(np.vdot(flow.scenario.weights[steps:-1], flow.stage_costs[steps:-1]))
-    converged = run.has_converged()
-    if not converged and not history.stopped:
-        warn(
-            f"equilibrium did not converge to tol={tol:g}: an agent still saves {run.worst_step:.2g} by "
-            f"deviating, of the cost {cost:.6g}. Raise iterations or tol",
-        )
-    return Equilibrium(
-        cost=cost,
-        kernels=flow.kernels[:steps, 0],  # The second axis is for paths of noise, and a game has one.
-        laws=flow.laws[: steps + 1, 0],
-        exploitability=float(run.exploitability),
-        converged=converged,
-        _spec=game.model.spec,
-        history=history.arrays(),
-    )
+    if isinstance(dynamics, ModelDynamics):
+        run = run_on(dynamics, tolerance)
+        arguments_checked()  # A dry run, which only checks the arguments, ends here.
+        run.solve(first_kernels, iterations, history, progress, advice)
+        return run.solution(history)
+
+    def solve_roughly(finite: ModelDynamics, kernels: Floats | None) -> GridSolution:
+        rough_run = run_on(finite, max(tolerance, ROUGH_TOLERANCE))
+        rough_run.solve(kernels, min(iterations, _ROUGH_ITERATIONS), History(None), progress=False)
+        return GridSolution.of(rough_run.best_plan())
+
+    arguments_checked()
+    rough = choose_menu(dynamics, law, solve_roughly, first_kernels)
+    run = run_on(rough.grid_model.dynamics, tolerance)
+    run.solve(rough.solution.flow.kernels, iterations, history, progress, advice)
+    exact = replace(rough, solution=GridSolution.of(run.best_plan()))
+    return replace(run.solution(history), **continuous_actions(dynamics, exact, law, steps, is_selfish=True))
 
 
 class _EquilibriumRun(Run):
@@ -174,7 +190,44 @@ class _EquilibriumRun(Run):
             "goal": self._goal,
         }
 
-    def begin(self, first_kernels: Floats | None) -> None:
+    def solve(
+        self,
+        first_kernels: Floats | None,
+        iterations: int,
+        history: History,
+        progress: bool | None,
+        advice: str = "",
+    ) -> None:
+        """Iterate from the first guess until it converges. The `advice` is shown if that turns out to take long."""
+        self._begin(first_kernels)
+        self.drive("equilibrium", iterations, history, progress, rows=iterations, advice_if_slow=advice)
+        if not history.columns["iteration"]:
+            # No step was taken, as the first guess is an equilibrium already.
+            history.add(0, self.report(0))
+
+    def best_plan(self) -> SelfishPlan:
+        return SelfishPlan.along(self._game, self.best_kernels)
+
+    def solution(self, history: History) -> Equilibrium:
+        """Return the user's result, and warn if it has not converged."""
+        flow, steps = self.best_plan().flow, self._judged_steps
+        cost = flow.cost - float(np.vdot(flow.scenario.weights[steps:-1], flow.stage_costs[steps:-1]))
+        if not self.has_converged() and not history.stopped:
+            warn(
+                f"equilibrium did not converge to tol={self._tol:g}: an agent still saves {self.worst_step:.2g} by "
+                f"deviating, of the cost {cost:.6g}. Raise iterations or tol",
+            )
+        return Equilibrium(
+            cost=cost,
+            kernels=flow.kernels[:steps, 0],  # The second axis is for paths of noise, and a game has one.
+            laws=flow.laws[: steps + 1, 0],
+            exploitability=float(self.exploitability),
+            converged=self.has_converged(),
+            _spec=self._game.model.spec,
+            history=history.arrays(),
+        )
+
+    def _begin(self, first_kernels: Floats | None) -> None:
         """Start at these kernels [T, 1, S, A], or with None at the uniform policy."""
         mirror_prox.start(self._iterate, 0)
         self._uniform_exploitability = float(self._iterate.point.exploitability_by_step().max())

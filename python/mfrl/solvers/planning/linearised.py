@@ -77,7 +77,7 @@ class Linearisation:
             self._drop_flat_directions(directional_slopes)
 
         # The direct part of the Jacobian is P itself, which is taken from each step's first probe.
-        at_centres = transitions._replace(probabilities=transitions.probabilities[::n_probes])
+        at_centres = transitions.select(np.arange(0, len(transitions.probabilities), n_probes))
         return np.asarray(self._dense(at_centres) + through_law)
 
     def _drop_flat_directions(self, directional_slopes: Floats) -> None:
@@ -93,7 +93,7 @@ class Linearisation:
         n_states, n_actions = self._kernel_shape
         # The probability of reaching a state is the expectation of that state's indicator.
         indicators = np.tile(np.eye(n_states), (len(transitions.probabilities), 1))
-        repeated = transitions._replace(probabilities=transitions.probabilities.repeat(n_states, axis=0))
+        repeated = transitions.select(np.arange(len(transitions.probabilities)).repeat(n_states))
         dense = native.expect(indicators, repeated, n_actions).reshape(-1, n_states, n_states, n_actions)
         dense[:, :, ~self._functions.spec.mask] = 0  # The model may give anything for a forbidden action.
         return dense

@@ -29,8 +29,16 @@ from numpy.typing import ArrayLike
 from mfrl._core import native
 from mfrl.problems.constraints.budgets import Budgets
 from mfrl.problems.constraints.caps import CAP_TOLERANCE, Caps
-from mfrl.problems.dynamics.interface import Dynamics, mean_field_of
+from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
+from mfrl.problems.statement.continuous import ContinuousModel, starting_from
 from mfrl.problems.statement.finite import FiniteModel
+from mfrl.solvers.continuous.polishing import GridSolution
+from mfrl.solvers.continuous.results import (
+    ROUGH_TOLERANCE,
+    choose_menu,
+    continuous_actions,
+    planning_dynamics_of,
+)
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Arrays, Callback, History
 from mfrl.solvers.planning.first_guess import read_first
@@ -39,7 +47,7 @@ from mfrl.solvers.planning.receding_horizon import foresight, make_exact
 from mfrl.solvers.planning.search import Search
 from mfrl.solvers.planning.search_state import softened
 from mfrl.solvers.planning.solution import OpenLoopSolution
-from mfrl.solvers.refusals import needs_a_model, no_average, refuse
+from mfrl.solvers.refusals import needs_a_model_or_a_grid, no_average, refuse
 from mfrl.solvers.solution import with_notes
 from mfrl.support.checks import Floats, as_count, as_number
 from mfrl.support.laws import as_law
@@ -61,7 +69,7 @@ _TINY_WEIGHT = 1e-300
 
 def why_not(problem: Dynamics) -> str | None:
     """Return the reason why `pontryagin` cannot solve this problem, or None if it can."""
-    if reason := needs_a_model("pontryagin", problem) or no_average("pontryagin", problem):
+    if reason := needs_a_model_or_a_grid("pontryagin", problem) or no_average("pontryagin", problem):
         return reason
     if problem.noise is not None:
         return (
@@ -73,8 +81,8 @@ def why_not(problem: Dynamics) -> str | None:
 
 @with_notes
 def pontryagin(
-    model: FiniteModel,
-    mu0: ArrayLike,
+    model: FiniteModel | ContinuousModel,
+    mu0: ArrayLike | None = None,
     horizon: int | None = None,
     *,
     first: ArrayLike | None = None,
@@ -92,8 +100,10 @@ def pontryagin(
     step.
 
     Args:
-        model: the finite model to plan for.
-        mu0: the law at the start.
+        model: the model to plan for. A `ContinuousModel` is planned on its grid. Its kernels are each node's action,
+            its cost is that of real particles, and it gets no tolls.
+        mu0: the law at the start. A `ContinuousModel` also takes positions or a distribution, and by default its own
+            `start`.
         horizon: the number of steps to plan. As in `evaluate`, the default is the model's own horizon, or without one,
             all the steps whose discounted cost still counts.
         first: the kernels from which the search starts, [T, S, A] or one [S, A] for all steps. By default they are
@@ -123,7 +133,8 @@ def pontryagin(
         >>> round(plan.cost, 3), plan.kernels[0, 0].round(2).tolist()
         (0.75, [0.5, 0.5])
     """
-    dynamics = mean_field_of(model, "ddpg learns from samples alone")
+    model, mu0 = starting_from(model, mu0)
+    dynamics = planning_dynamics_of(model, "ddpg learns from samples alone")
     refuse(why_not(dynamics))
     law = as_law("mu0", mu0, model.states)
     steps = as_count("horizon", dynamics.objective.run_length(horizon))
@@ -136,22 +147,45 @@ def pontryagin(
         on_pass = warn_if_long("pontryagin", f"It plans {steps:,} steps; pass a shorter horizon=")
     history = History(callback)
     rounds = as_count("iterations", iterations)
-    problem = ControlProblem.over(dynamics, law, planned_steps)
     tolerance = as_number("tol", tol, 0, above=True)
-    first_logits: Floats | float = 0
-    if first is not None:
-        first_kernels = read_first(first, dynamics.spec, steps, planned_steps)
-        first_logits = softened(first_kernels.take(dynamics.spec.representatives, axis=2))
-    search = Search(problem, tolerance, rounds, first_logits, on_pass=on_pass)
-    # A dry run, which only checks a call, ends here.
-    arguments_checked()
+    first_kernels = None if first is None else read_first(first, dynamics.spec, steps, planned_steps)
 
+    def search_on(finite: ModelDynamics, kernels: Floats | None, tol: float, rounds: int) -> Search:
+        first_logits = 0 if kernels is None else softened(kernels.take(finite.spec.representatives, axis=2))
+        return Search(
+            ControlProblem.over(finite, law, planned_steps), tol, rounds, first_logits, on_pass=on_pass
+        )
+
+    if isinstance(dynamics, ModelDynamics):
+        search = search_on(dynamics, first_kernels, tolerance, rounds)
+        # A dry run, which only checks a call, ends here.
+        arguments_checked()
+        plan, has_converged = _run(search, steps, history, progress)
+        return _solution_of(plan, steps, has_converged, history.arrays())
+
+    def plan_roughly(finite: ModelDynamics, kernels: Floats | None) -> GridSolution:
+        return GridSolution.of(search_on(finite, kernels, max(tolerance, ROUGH_TOLERANCE), 1).run_quietly())
+
+    arguments_checked()
+    rough = choose_menu(dynamics, law, plan_roughly, first_kernels)
+    search = search_on(rough.grid_model.dynamics, rough.solution.flow.kernels, tolerance, rounds)
+    plan, has_converged = _run(search, steps, history, progress)
+    actions = continuous_actions(
+        dynamics, replace(rough, solution=GridSolution.of(plan)), law, steps, is_selfish=False
+    )
+    return replace(_solution_of(plan, steps, has_converged, history.arrays()), tolls=None, **actions)
+
+
+def _run(search: Search, steps: int, history: History, progress: bool | None) -> tuple[Plan, bool]:
+    """Run the search, and make the first `steps` of its plan exact. Return the plan, and whether it has converged."""
+    caps = search.search_state.problem.model.spec.caps
+    rounds, tol = search.search_state.rounds, search.search_state.tol
     search.drive("pontryagin", rounds, history, progress, rows=rounds)
     plan = search.finish()
     # `history.stopped` says that the user's callback has ended the search early.
-    if dynamics.spec.caps is not None and not history.stopped:
-        _require_kept(dynamics.spec.caps, plan.flow.laws[1 : steps + 1, 0])
-    elif dynamics.spec.caps is not None and search.record.exceeds_a_cap:
+    if caps is not None and not history.stopped:
+        _require_kept(caps, plan.flow.laws[1 : steps + 1, 0])
+    elif caps is not None and search.record.exceeds_a_cap:
         warn("the callback stopped pontryagin before it had found a plan that keeps the caps")
     has_converged = search.record.is_optimal
     if search.search_state.is_proven:
@@ -170,7 +204,7 @@ def pontryagin(
         warn(
             f"pontryagin did not converge to tol={tol:g}, so a better plan may exist. {search.what_is_left()}"
         )
-    return _solution_of(plan, steps, has_converged, history.arrays())
+    return plan, has_converged
 
 
 def _solution_of(plan: Plan, steps: int, has_converged: bool, history: Arrays) -> OpenLoopSolution:

@@ -4,20 +4,35 @@ Both are *open loop*: they hold a kernel for each step from one start, which doe
 `Solution` adds the solver's history and `save`. Each class here says which numbers and arrays go into a saved file
 (`_contents`), and checks them when a file is loaded (`_from_contents`).
 
-Arrays are for T steps, S states and A actions.
+Arrays are for T steps, S states and A actions. For a `ContinuousModel` the states are the nodes of its grid, and the
+kernels hold each node's action, as in `Paths`. If its agents mix actions, that is their mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from mfrl.policies.base import Policy
+from mfrl.policies.continuous import Mixture
 from mfrl.policies.open_loop import OpenLoopPolicy
 from mfrl.problems.spec import Spec
 from mfrl.solvers.solution import Solution
 from mfrl.storage.contents import Contents
 from mfrl.support.checks import Floats, as_flag, as_number
+
+
+def _policy_of(spec: Spec, kernels: Floats, mixture: Mixture | None) -> Policy:
+    if mixture is not None:
+        return mixture.policy(replace(spec, horizon=len(kernels)))
+    return OpenLoopPolicy(spec, kernels.reshape(-1, *spec.kernel_shape))
+
+
+def kernel_arrays(spec: Spec, kernels: Floats, mixture: Mixture | None) -> dict[str, Floats]:
+    """Return the arrays under which a solution's kernels [T, S, A] and any mixture of continuous actions are saved."""
+    return {"kernels": kernels.reshape(-1, *spec.kernel_shape)} | (
+        {} if mixture is None else mixture._asdict()
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,7 +48,8 @@ class OpenLoopSolution(Solution):
             that cost.
         converged: whether Pontryagin's condition holds to within `tol`. At a kink of the cost, it may never hold.
         tolls: [T, S, A], each agent's undiscounted externality, with the mean 0 in each step. Selfish agents who must
-            pay these follow the plan of their own accord. It is None in a plan that was saved by mfrl 0.1.
+            pay these follow the plan of their own accord. It is None for a `ContinuousModel`, and in a plan that was
+            saved by mfrl 0.1.
         prices: [T, budgets], the shadow prices: what one more unit of each budget would save in that step,
             undiscounted. A stock has a single price, which appears in row t divided by discount**t.
         cap_prices: [T, caps], the same for each cap on the law after step t. Like `prices`, it is in step t's money.
@@ -48,6 +64,7 @@ class OpenLoopSolution(Solution):
     tolls: Floats | None = None
     prices: Floats | None = None
     cap_prices: Floats | None = None
+    _mixture: Mixture | None = None
 
     def __repr__(self) -> str:
         verdict = "converged to a local optimum" if self.converged else "not converged; the search is local"
@@ -56,12 +73,12 @@ class OpenLoopSolution(Solution):
     @property
     def policy(self) -> Policy:
         """The policy that takes `kernels[t]` in step t, whatever the law."""
-        return OpenLoopPolicy(self._spec, self.kernels)
+        return _policy_of(self._spec, self.kernels, self._mixture)
 
     def _contents(self) -> Contents:
         saved = Contents.of(self._spec, cost=self.cost, converged=self.converged)
         return saved.with_arrays(
-            kernels=self.kernels,
+            **kernel_arrays(self._spec, self.kernels, self._mixture),
             laws=self.laws,
             adjoint=self.adjoint,
             tolls=self.tolls,
@@ -79,7 +96,8 @@ class OpenLoopSolution(Solution):
         no_prices = np.zeros((steps, 0))
         return cls(
             cost=as_number("cost", saved.metadata["cost"]),
-            kernels=kernels,
+            kernels=spec.for_users(kernels),
+            _mixture=Mixture.read(saved, len(kernels)),
             laws=saved.array("laws", steps + 1, len(spec.states)),
             adjoint=saved.array("adjoint", steps + 1, len(spec.states)),
             converged=as_flag("converged", saved.metadata["converged"]),
@@ -113,6 +131,7 @@ class Equilibrium(Solution):
     exploitability: float
     converged: bool
     _spec: Spec
+    _mixture: Mixture | None = None
 
     def __repr__(self) -> str:
         verdict = "" if self.converged else ", not converged"
@@ -121,13 +140,13 @@ class Equilibrium(Solution):
     @property
     def policy(self) -> Policy:
         """The policy that takes `kernels[t]` in step t, whatever the law."""
-        return OpenLoopPolicy(self._spec, self.kernels)
+        return _policy_of(self._spec, self.kernels, self._mixture)
 
     def _contents(self) -> Contents:
         saved = Contents.of(
             self._spec, cost=self.cost, converged=self.converged, exploitability=self.exploitability
         )
-        return saved.with_arrays(kernels=self.kernels, laws=self.laws)
+        return saved.with_arrays(**kernel_arrays(self._spec, self.kernels, self._mixture), laws=self.laws)
 
     @classmethod
     def _from_contents(cls, saved: Contents) -> Self:
@@ -135,7 +154,8 @@ class Equilibrium(Solution):
         kernels = saved.array("kernels", None, *spec.kernel_shape)
         return cls(
             cost=as_number("cost", saved.metadata["cost"]),
-            kernels=kernels,
+            kernels=spec.for_users(kernels),
+            _mixture=Mixture.read(saved, len(kernels)),
             laws=saved.array("laws", len(kernels) + 1, len(spec.states)),
             exploitability=as_number("exploitability", saved.metadata["exploitability"]),
             converged=as_flag("converged", saved.metadata["converged"]),

@@ -54,8 +54,6 @@ _COST_ROUNDING = 1e-9
 # A simulation leaves out the steps whose discount is negligible, so a cost may be too low by this share of its size.
 _COST_TRUNCATION = 1e-7
 
-# At the usual effort, a candidate is simulated for at most this many episodes from each start, however quick they are.
-_MOST_EPISODES = 4096
 # Under caps a simulation gets this many times the usual time, since it must also measure how rarely they are exceeded.
 _MORE_TIME_UNDER_CAPS = 2.5
 
@@ -197,7 +195,7 @@ class Comparison:
             seconds,
             self._seconds_per_step(),
             self._work.effort,
-            most_per_start=_MOST_EPISODES,
+            most_per_start=problem.enough_episodes,
             is_random=problem.is_random or actor.is_random,
         )
         starts = np.resize(problem.starts, (episodes, problem.n_states))

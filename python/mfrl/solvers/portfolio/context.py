@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mfrl.evaluation.constant_controls import best_constant_control
+from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.derived import averaged_over_shocks, mean_field, shocks_of
 from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.problems.dynamics.particles import ParticleDynamics
@@ -59,7 +60,7 @@ class Context:
         problem: the same problem as solvers see it, for the number of agents that the user has asked for.
         key: the seed of all random streams. A method gets its generator from `stream(key, n)`, with a number n that
             no other method uses. So far 0 is the comparison's, 1 the constant control's, 2 the plans', 3 `switch`'s,
-            4 `priority_search`'s and 5 `imitation`'s.
+            4 `priority_search`'s, 5 `imitation`'s and 6 `grid`'s.
         progress: whether to show progress bars, as given to `solve`.
         work: how much each method may do, mostly in estimated seconds; see `work.py`.
         comparison: the candidates so far, with their costs.
@@ -101,6 +102,8 @@ class Context:
         """The number of agents or particles, or None for a mean field or a black box."""
         if isinstance(self.problem, ModelDynamics):
             return self.problem.n_agents
+        if isinstance(self.problem, ContinuousDynamics) and self.problem.is_mean_field:
+            return None
         return self.n_particles or None
 
     @property

@@ -16,18 +16,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics, mean_field_of
+from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
+from mfrl.problems.statement.continuous import ContinuousModel, starting_from
 from mfrl.problems.statement.finite import FiniteModel
+from mfrl.solvers.continuous.polishing import GridSolution
+from mfrl.solvers.continuous.results import (
+    ROUGH_TOLERANCE,
+    choose_menu,
+    continuous_actions,
+    planning_dynamics_of,
+)
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
 from mfrl.solvers.planning.exploitability import why_agents_cannot_choose
 from mfrl.solvers.planning.plan import ControlProblem
 from mfrl.solvers.planning.tolerance import scale_of_costs
-from mfrl.solvers.refusals import needs_a_model, refuse
+from mfrl.solvers.refusals import needs_a_model_or_a_grid, refuse
 from mfrl.solvers.solution import with_notes
 from mfrl.solvers.stationary.continuation import PathFollower
 from mfrl.solvers.stationary.homotopy import Homotopy, Point
@@ -53,7 +62,7 @@ _MOST_IDLE_STEPS = 15
 
 def why_not(problem: Dynamics) -> str | None:
     """Return why `stationary_equilibrium` cannot take the problem, or None if it can."""
-    if reason := needs_a_model(_NAME, problem):
+    if reason := needs_a_model_or_a_grid(_NAME, problem):
         return reason
     if problem.horizon is not None:
         return f"{_NAME} takes no horizon, as its agents act for ever. Build the model without one, or use equilibrium"
@@ -62,7 +71,7 @@ def why_not(problem: Dynamics) -> str | None:
 
 @with_notes
 def stationary_equilibrium(
-    model: FiniteModel,
+    model: FiniteModel | ContinuousModel,
     mu0: ArrayLike | None = None,
     *,
     tol: float = 1e-6,
@@ -76,7 +85,9 @@ def stationary_equilibrium(
     elsewhere may never reach it. If the search does not converge, it warns, and returns the best that it has found.
 
     Args:
-        model: a `FiniteModel` without a horizon, common noise, budgets, caps or `observed`.
+        model: a `FiniteModel` without a horizon, common noise, budgets, caps or `observed`. Or such a
+            `ContinuousModel`, whose kernel is each node's action. Its cost is that of real particles, and its
+            exploitability that of the grid.
         mu0: the first guess of the law. It also fixes the shares of permanent types, which are sets of states that no
             agent leaves or enters. By default it is the model's first start.
         tol: it has converged when one step changes the law by at most this much in sum, and the exploitability is
@@ -103,7 +114,9 @@ def stationary_equilibrium(
         >>> found.law.round(4).tolist(), found.converged
         ([0.6, 0.4], True)
     """
-    dynamics = mean_field_of(
+    if mu0 is not None:
+        model, mu0 = starting_from(model, mu0)
+    dynamics = planning_dynamics_of(
         model, f"{_NAME} needs an agent's own transition and cost, and is for the mean field"
     )
     refuse(why_not(dynamics))
@@ -111,15 +124,44 @@ def stationary_equilibrium(
     history = History(callback)
     iterations = as_count("iterations", iterations)
     tolerance = as_number("tol", tol, 0, above=True)
-    run = _StationaryRun(dynamics, guess, tolerance)
     arguments_checked()  # A dry run, which only checks the arguments, ends here.
+    if isinstance(dynamics, ModelDynamics):
+        return _solve(dynamics, guess, tolerance, iterations, history, progress)
 
+    def solve_roughly(finite: ModelDynamics, first_kernels: Floats | None) -> GridSolution:
+        rough = _solve(
+            finite, guess, max(tolerance, ROUGH_TOLERANCE), iterations, History(None), progress=False
+        )
+        return _on_the_grid(finite, rough)
+
+    chosen = choose_menu(dynamics, guess, solve_roughly)
+    found = _solve(chosen.grid_model.dynamics, guess, tolerance, iterations, history, progress)
+    exact = replace(chosen, solution=_on_the_grid(chosen.grid_model.dynamics, found))
+    return replace(found, **continuous_actions(dynamics, exact, found.law, steps=None, is_selfish=True))
+
+
+def _on_the_grid(finite: ModelDynamics, found: StationaryEquilibrium) -> GridSolution:
+    """Return the equilibrium of a continuous model's grid as a flow of one step, which ends in the same values."""
+    flow = ControlProblem.over(finite, found.law, steps=1).forward(found.kernel[None, None])
+    return GridSolution(flow, found.value[None])
+
+
+def _solve(
+    dynamics: ModelDynamics,
+    guess: Floats,
+    tol: float,
+    iterations: int,
+    history: History,
+    progress: bool | None,
+) -> StationaryEquilibrium:
+    """Return the equilibrium of a finite model, or else the best that was found, with a warning."""
+    run = _StationaryRun(dynamics, guess, tol)
     run.begin()
     run.drive(_NAME, iterations, history, progress, rows=iterations)
     best = run.finish()
     has_used_all = history.columns["iteration"][-1:] == [iterations]
     if best.error > 1 and not history.stopped and not has_used_all:
-        best = iterate_responses(dynamics, best, tolerance)
+        best = iterate_responses(dynamics, best, tol)
     converged = best.error <= 1
     if not converged and not history.stopped:
         advice = "Raise iterations, or try" if has_used_all else "The model's functions may jump there. Try"

@@ -1,0 +1,9 @@
+"""How the solvers of finite models are used for a `ContinuousModel`. No search for a plan or an equilibrium is here.
+
+menus.py         the finitely many actions that each node of the grid may take
+polishing.py     turns a solution on the grid into continuous actions
+refinement.py    solves with ever narrower menus, until a finer one would gain little
+particles.py     measures policies on real particles, and warns if the grid has misled
+feedback.py      how a plan's actions should react if chance moves the population's mean
+results.py       the results of `pontryagin`, `equilibrium` and `stationary_equilibrium` for such a model
+"""

@@ -1,0 +1,139 @@
+"""Chooses the actions of a continuous model's grid, by solving it with ever narrower menus.
+
+The first menu spans the whole box of actions, which users may have made far too wide. After each solution, every node's
+window shrinks to the actions that the node has used, with a margin. This stops once continuous actions would save little
+more than those of the menu, or once the windows no longer shrink.
+
+Arrays are for T steps, R regimes, S nodes, A actions on a menu, and k components of an action.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mfrl.problems.continuous.grid_model import GridModel
+from mfrl.problems.continuous.particles import ContinuousDynamics
+from mfrl.problems.dynamics.interface import ModelDynamics
+from mfrl.solvers.continuous.menus import Menu
+from mfrl.solvers.continuous.polishing import GridSolution, Polished, polish
+from mfrl.solvers.loop import checkpointing
+from mfrl.solvers.planning.tolerance import scale_of_costs
+from mfrl.support.checks import Floats
+from mfrl.support.deadline import offering
+from mfrl.support.notes import silencing_warnings
+
+# A solver on the grid. It gets the finite model, and kernels [T, R, S, A] to start from, or None.
+GridSolver = Callable[[ModelDynamics, Floats | None], GridSolution]
+
+_MOST_MENUS = 12
+_NEGLIGIBLE_MIXING = (
+    1e-3  # Mixing actions matters if it saves more than this share of the scale of the costs.
+)
+_WORTHWHILE_SHRINKING = 0.6  # New windows are tried only if they are narrower by this factor.
+_FEW_AGENTS = 0.02  # It does not matter if at most this share of the agents would act outside their windows.
+# A node's window covers only the steps in which it holds at least this share of the most agents that it ever holds.
+_PRESENCE = 1e-3
+_USED_PROBABILITY = 0.02  # A window covers each action of a mixture that has at least this probability.
+_MARGIN = 0.5  # A window reaches this many spacings of the last menu beyond the actions that were used.
+
+
+@dataclass(frozen=True)
+class Refined:
+    """A menu, with its finite model and that model's solution."""
+
+    menu: Menu
+    grid_model: GridModel
+    solution: GridSolution
+
+    @cached_property
+    def polished(self) -> Polished:
+        return polish(self.grid_model, self.menu, self.solution)
+
+    @cached_property
+    def masses(self) -> Floats:
+        """The weight in the objective of each step, regime and node, [T, R, S]."""
+        flow = self.solution.flow
+        return flow.scenario.weights[:-1, :, None] * flow.laws[:-1]
+
+    @cached_property
+    def scale(self) -> float:
+        """How much the costs vary along the flow, against which a saving is large or small."""
+        return scale_of_costs(self.solution.flow)
+
+    @property
+    def spread_per_step(self) -> float:
+        """The mean absolute deviation of what the agents pay in a step."""
+        flow = self.solution.flow
+        deviations = (flow.kernels * np.abs(flow.costs - flow.stage_costs[:-1, :, None, None])).sum(axis=3)
+        return float(np.vdot(self.masses, deviations) / self.masses.sum())
+
+    @property
+    def needs_mixing(self) -> bool:
+        """Whether the solution mixes actions so that their mean would do clearly worse."""
+        return bool(np.vdot(self.masses, self.polished.mixing_savings) > _NEGLIGIBLE_MIXING * self.scale)
+
+
+def refine(
+    model: ContinuousDynamics,
+    law: Floats,
+    solver: GridSolver,
+    accuracy: float,
+    *,
+    first_actions: Floats | None = None,
+    first_menu: Menu | None = None,
+    first_step: int = 0,
+    as_result: Callable[[Refined], object] = lambda refined: None,
+) -> Refined:
+    """Solve the model on ever narrower menus, without warnings or checkpoints, and return the last solution.
+
+    Args:
+        law: [S], the law from which the `solver` starts.
+        accuracy: a menu is fine enough if continuous actions save at most this share of the scale of the costs.
+        first_actions: [k, T, R, S], a first guess.
+        first_menu: by default it spans the whole box.
+        first_step: the model's step at which the solver begins.
+        as_result: turns the latest solution into the caller's result, in case a time limit passes.
+    """
+    menu = first_menu or Menu.whole(model.field.box, model.n_states)
+    refined = None
+    with silencing_warnings(), checkpointing(None), offering(lambda: refined and as_result(refined)):
+        for _ in range(_MOST_MENUS):
+            grid_model = GridModel(model, menu.actions, law, first_step)
+            first_kernels = None if first_actions is None else menu.kernels_near(first_actions)
+            latest = Refined(menu, grid_model, solver(grid_model.dynamics, first_kernels))
+            next_menu = _next_menu(latest, accuracy)
+            refined = latest
+            if next_menu is None:
+                break
+            menu, first_actions = next_menu, refined.polished.best
+            law = refined.masses.sum(axis=(0, 1)) / refined.masses.sum()
+    assert refined is not None
+    return refined
+
+
+def _next_menu(refined: Refined, accuracy: float) -> Menu | None:
+    """Return a menu around the actions that a solution uses, or None if that would be no better than its own."""
+    menu, masses, best = refined.menu, refined.masses, refined.polished.best
+    shares = masses.sum(axis=(0, 1)) / masses.sum()
+    is_outside = (best < menu.low[:, None, None]) | (best > menu.high[:, None, None])
+    is_too_narrow = masses[is_outside.any(axis=0)].sum() > _FEW_AGENTS * masses.sum()
+    if not is_too_narrow and np.vdot(masses, refined.polished.savings) <= accuracy * refined.scale:
+        return None
+
+    flow = refined.solution.flow
+    presence = flow.laws[:-1] * (flow.scenario.weights[:-1, :, None] > 0)
+    is_present = presence >= _PRESENCE * presence.max(axis=(0, 1))
+    low = best.min(axis=(1, 2), where=is_present, initial=np.inf)
+    high = best.max(axis=(1, 2), where=is_present, initial=-np.inf)
+    if refined.needs_mixing:
+        is_mixed_in = ((flow.kernels >= _USED_PROBABILITY) & is_present[..., None]).any(axis=(0, 1))
+        low = np.minimum(low, menu.actions.min(axis=2, where=is_mixed_in, initial=np.inf))
+        high = np.maximum(high, menu.actions.max(axis=2, where=is_mixed_in, initial=-np.inf))
+    # A node whose best action has left its window gets a wider margin, since that action may be further away still.
+    has_left = (is_outside & is_present).any(axis=(1, 2))
+    margins = np.where(has_left, (menu.high - menu.low) / 2, _MARGIN * menu.spacings)
+    next_menu = menu.with_windows(low - margins, high + margins)
+    shrinking = ((next_menu.spacings / menu.spacings) @ shares).min()
+    return next_menu if is_too_narrow or shrinking < _WORTHWHILE_SHRINKING else None

@@ -1,0 +1,84 @@
+"""What `pontryagin`, `equilibrium` and `stationary_equilibrium` share when they are given a `ContinuousModel`.
+
+Each of them solves the grid's finite model roughly, to choose the menus, and then once more as the user has asked. Its
+result is for the menus' actions, so this file gives the continuous actions to put in their place, and their true cost.
+Arrays are for T steps, S nodes, and k components of an action.
+"""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from mfrl.policies.base import Policy
+from mfrl.policies.continuous import Mixture
+from mfrl.policies.open_loop import ConstantPolicy, OpenLoopPolicy
+from mfrl.problems.continuous.particles import ContinuousDynamics
+from mfrl.problems.dynamics.interface import ModelDynamics, dynamics_of, mean_field_of
+from mfrl.problems.statement.continuous import ContinuousModel
+from mfrl.solvers.continuous.particles import cheapest_trial, warn_of_faults_of_the_grid
+from mfrl.solvers.continuous.refinement import GridSolver, Refined, refine
+from mfrl.support.checks import Floats
+
+_KEY = 0  # These solvers take no seed, so their particles always draw the same numbers.
+
+
+# The menus are chosen by solutions that have at most this tolerance, until they have this accuracy; see `refine`.
+ROUGH_TOLERANCE = 1e-3
+_ACCURACY = 3e-5
+
+
+def planning_dynamics_of(model: object, advice: str) -> ModelDynamics | ContinuousDynamics:
+    """Return the dynamics of a finite or a continuous model. Otherwise raise an error that ends with the `advice`."""
+    if isinstance(model, ContinuousModel):
+        return cast(ContinuousDynamics, dynamics_of(model))
+    return mean_field_of(model, advice)
+
+
+def choose_menu(
+    model: ContinuousDynamics, law: Floats, solver: GridSolver, first: Floats | None = None
+) -> Refined:
+    """Return the last menu with its rough solution. `first` [T, 1, S, k] is the user's first guess, or None."""
+    return refine(
+        model, law, solver, _ACCURACY, first_actions=None if first is None else np.moveaxis(first, -1, 0)
+    )
+
+
+def continuous_actions(
+    model: ContinuousDynamics, refined: Refined, law: Floats, steps: int | None, *, is_selfish: bool
+) -> dict[str, Any]:
+    """Return the continuous actions for the first `steps` of a solution from that law, and warn of faults of the grid.
+
+    The result has the fields of the solution that are to be replaced, by their names. The cost is that of particles.
+
+    With `steps=None`, the solution's one step holds for ever. A planner takes whichever actions cost particles least.
+    Selfish agents take their best responses, unless their equilibrium needs a mixture.
+    """
+    spec = replace(model.spec, horizon=steps)
+    polished = refined.polished
+    by_name = {
+        name: np.ascontiguousarray(np.moveaxis(actions[:, :steps, 0], 0, -1))
+        for name, actions in (("best", polished.best), ("means", polished.means))
+    }
+    policies: dict[str, Policy] = {
+        name: ConstantPolicy(spec, actions[0]) if steps is None else OpenLoopPolicy(spec, actions)
+        for name, actions in by_name.items()
+    }
+    mixture = Mixture(
+        np.moveaxis(refined.menu.actions, 0, -1).copy(), refined.solution.flow.kernels[:steps, 0]
+    )
+    if refined.needs_mixing:
+        policies["mixed"] = mixture.policy(spec)
+    if is_selfish:
+        name = "mixed" if refined.needs_mixing else "best"
+        policies = {name: policies[name]}
+
+    name, trial = cheapest_trial(model, policies, law, _KEY)
+    warn_of_faults_of_the_grid(refined.grid_model.step, trial, law, refined.spread_per_step)
+    kernels = spec.for_users(by_name.get(name, by_name["means"]))
+    actions = {"kernel": kernels[0]} if steps is None else {"kernels": kernels}
+    return actions | {
+        "cost": trial.cost.mean,
+        "_spec": model.spec,
+        "_mixture": mixture if name == "mixed" else None,
+    }
