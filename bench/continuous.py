@@ -1,8 +1,11 @@
 """`solve` on continuous models, against exact optima, and beside `solve` on the same problems as a `ParticleModel`.
 
-    python bench/continuous.py [--alone] [PART OF A NAME ...]
+    python bench/continuous.py [--alone] [--more] [PART OF A NAME ...]
 
-With `--alone` it leaves out the particle models, which take most of the half hour. A policy's cost comes from a plain
+With `--alone` it leaves out the particle models, which take most of the time. With `--more` it takes 30
+further scalar models with common noise, half of them with a horizon.
+
+A policy's cost comes from a plain
 NumPy simulation in this file. For a linear-quadratic model, the optimal policy is simulated on the same random numbers.
 """
 
@@ -252,7 +255,9 @@ def measure(problem, model):
 
 
 if __name__ == "__main__":
-    wanted = [argument for argument in sys.argv[1:] if argument != "--alone"] or [""]
+    if "--more" in sys.argv:
+        PROBLEMS = {f"seed {seed}": scalar(seed, [None, 15][seed % 2]) for seed in range(100, 130)}
+    wanted = [argument for argument in sys.argv[1:] if not argument.startswith("--")] or [""]
     mfrl.solve(mfrl.models.trader(horizon=2), seed=0)  # This imports what both kinds of model need.
     print("| Problem | Over the optimum | Seconds | As a `ParticleModel` | Seconds |\n|---|--:|--:|--:|--:|")
     for name, problem in PROBLEMS.items():

@@ -348,7 +348,7 @@ _DiffusionAxis = tuple[int, int, int, float, _Array, _Array]
 
 def diffusion_transitions(
     axes: list[_DiffusionAxis], batch: int, states: int, actions: int, /
-) -> tuple[_Array, NDArray[np.int32]]:
+) -> tuple[_Array, _Array]:
     """Return the probabilities and the next nodes [B, S, A, K] of one step of a diffusion on one or two axes."""
 
 def diffusion_expect(axes: list[_DiffusionAxis], values: _Array, actions: int, /) -> _Array:

@@ -14,7 +14,7 @@ Besides a solver of the library, a [[solver]] table can have one of two special 
 """
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ from mfrl.experiments.config.overrides import Override, apply_override
 from mfrl.experiments.config.recorded_noise import RecordedNoise, read_recorded_noise
 from mfrl.experiments.config.rules_and_worlds import read_rule, read_world
 from mfrl.experiments.config.schema import Config
-from mfrl.experiments.config.solver_section import Solver, read_solver
+from mfrl.experiments.config.solver_section import STATIONARY, Solver, read_solver
 from mfrl.experiments.config.source import ConfigSource, InputError, normalised_name
 from mfrl.experiments.config.validation import validate_config
 from mfrl.experiments.config.what_if_section import check_ranges, present_value
@@ -134,6 +134,17 @@ class Experiment:
         """The number of steps that are evaluated, or None for the whole future."""
         return horizon_or_whole_future(self.problem, self.config.evaluate.horizon)
 
+    @property
+    def _is_stationary(self) -> bool:
+        """Whether the experiment asks only for stationary equilibria, and perhaps compares them with rules."""
+        return {section["method"] for section in self.config.solver} - {"rule"} == {STATIONARY}
+
+    def use_stationary_law(self, solutions: Mapping[str, list[Any]]) -> None:
+        """Evaluate from the first equilibrium's law, if the experiment has no other kind of solver and no starts."""
+        if self._is_stationary and self.config.evaluate.starts is None:
+            label = next(solver.label for solver in self.solvers if solver.method == STATIONARY)
+            self.starts = solutions[label][0].law[None]
+
     def use_fitted_model(self, fitted: FiniteModel) -> None:
         """Evaluate on the model that "learn" has fitted, and from its initial laws unless the config gives some."""
         self.problem = fitted
@@ -196,7 +207,7 @@ class Experiment:
         check_episodes_fit_memory(self.config.evaluate, self.locator)
         if isinstance(self.problem, FiniteProblem):
             self.starts = prepare_finite_evaluation(
-                self.config, self.problem, self.locator, awaits_fit=self.awaits_fit
+                self.config, self.problem, self.locator, awaits_starts=self.awaits_fit or self._is_stationary
             )
         else:
             check_lq_evaluation(self.config.evaluate, self.problem, self.locator)

@@ -18,7 +18,7 @@ from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.report.wording import show_start
 from mfrl.experiments.verdict.random_streams import REPORT_STREAM
-from mfrl.experiments.verdict.solutions import Solutions, solution_for
+from mfrl.experiments.verdict.solutions import Solutions, has_value_function, solution_for
 from mfrl.problems.dynamics.interface import dynamics_of, mean_field_of
 from mfrl.problems.statement.base import FiniteProblem
 from mfrl.problems.statement.finite import FiniteModel
@@ -60,7 +60,9 @@ class FinishedRun:
 
     def solvers_with_values(self) -> list[Solver]:
         """Return the solvers whose solution has a value function, such as value iteration, Q-learning and DDPG."""
-        return [solver for solver in self.experiment.solvers if hasattr(self.first_solution(solver), "value")]
+        return [
+            solver for solver in self.experiment.solvers if has_value_function(self.first_solution(solver))
+        ]
 
     @property
     def recommended_solver(self) -> Solver:

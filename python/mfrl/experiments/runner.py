@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from mfrl.experiments.checkpoint_file import CheckpointFile
-from mfrl.experiments.config.solver_section import PLANNERS, Solver
+from mfrl.experiments.config.solver_section import PLANNERS, STATIONARY, Solver
 from mfrl.experiments.decision.summary import summarise_decision
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.finished_run import FinishedRun
@@ -81,6 +81,7 @@ def run_experiment(
 
         # The solutions are always read from disk, so that a resumed run evaluates just what an unbroken one does.
         solutions = {solver.label: _load_solutions(solver, folder) for solver in experiment.solvers}
+        experiment.use_stationary_law(solutions)
         if (folder / SUMMARY).exists():
             summary = read_summary(folder)
             solutions = _add_cautious_solvers(
@@ -237,7 +238,7 @@ def _evaluate_and_save(
     summary["notes"] = [*solver_notes, *experiment.notes, *evaluation_notes[:_MAX_EVALUATION_WARNINGS]]
     # `mfrl assign` picks a policy with the next two entries.
     summary["files"] = {solver.label: f"{solver.stem}.npz" for solver in solvers if solver.calls}
-    summary["open_loop"] = [solver.label for solver in solvers if solver.method in PLANNERS]
+    summary["open_loop"] = [solver.label for solver in solvers if solver.method in (*PLANNERS, STATIONARY)]
     summary["diverged"] = diverged_labels
     with experiment.locator.errors_at(("evaluate",)):
         summary["decision"] = summarise_decision(experiment, solutions, summary, folder)

@@ -15,6 +15,7 @@ Source: S. R. Aiyagari (1994), "Uninsured idiosyncratic risk and aggregate savin
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -79,7 +80,8 @@ def aiyagari(
     assets = grid.repeat(2)
     labour_chain = np.array([[1 - switch, switch], [switch, 1 - switch]])
     next_states = 2 * np.arange(n_levels)[:, None] + np.arange(2)  # [action, next labour supply]
-    names = [f"{level:.6g}" for level in grid.round(9)]
+    decimals = max(0, 1 - math.floor(math.log10(grid[1] - grid[0])))  # Enough to tell the levels apart.
+    names = [f"{level:.{decimals}f}" for level in grid]
     cost = partial(
         _cost,
         assets=assets,

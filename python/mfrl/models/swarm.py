@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from mfrl.problems.constraints.box import Box
+from mfrl.problems.objective import Discount
 from mfrl.problems.statement.continuous import ContinuousModel
 from mfrl.support.checks import Floats, as_number
 
@@ -30,7 +31,7 @@ def swarm(
     volatility: float = 1.0,
     dt: float = 0.01,
     horizon: int | None = 100,
-    discount: float = 1.0,
+    discount: Discount = 1.0,
     points: int | None = None,
 ) -> ContinuousModel:
     """Agents on a circle who head for its best places, and avoid each other. They start evenly spread.

@@ -56,13 +56,18 @@ def trader(
     """
     from scipy import stats
 
-    weights = {"trading_cost": trading_cost, "risk_aversion": risk_aversion, "price_impact": price_impact}
+    cost = partial(
+        _cost,
+        trading_cost=as_number("trading_cost", trading_cost),
+        risk_aversion=as_number("risk_aversion", risk_aversion),
+        price_impact=as_number("price_impact", price_impact),
+    )
     return ContinuousModel(
         Box(-most_shares, most_shares),
         Box(-fastest_rate, fastest_rate),
         _drift,
         volatility,
-        partial(_cost, **{name: as_number(name, weight) for name, weight in weights.items()}),
+        cost,
         start=stats.norm(first_mean, as_number("first_deviation", first_deviation, 0, above=True)),
         discount=1,
         dt=dt,

@@ -24,6 +24,7 @@ from mfrl.plots.axes import split_into_panels
 from mfrl.plots.map_style import ARROW_COLOUR, MASS_COLOUR_MAP, MASS_GAMMA, add_colour_bar, snapshot_panels
 from mfrl.plots.state_layout import TINY_MASS, PathsOnAxes, is_empty, snapshot_steps
 from mfrl.problems.constraints.box import BinnedBox
+from mfrl.solvers.planning.solution import Equilibrium, OpenLoopSolution
 from mfrl.support.checks import Bools, Floats
 
 _MAX_COORDINATES = 3  # Rows of panels in a schedule.
@@ -40,9 +41,17 @@ class _HeatMap(NamedTuple):
     norm: Normalize
 
 
-def binned_box_of(paths: object) -> BinnedBox | None:
-    """Return the bins and the action's bounds if `paths` was simulated with continuous actions, or else None."""
-    return paths._box if isinstance(paths, Paths) else None  # noqa: SLF001
+def with_continuous_actions(paths: object) -> tuple[Paths, BinnedBox] | None:
+    """Return a plot's argument as paths with their bins if its actions are continuous, and otherwise None."""
+    if isinstance(paths, OpenLoopSolution | Equilibrium):
+        spec = paths.policy.spec
+        no_costs = np.zeros((1, len(paths.kernels)))  # No plot shows them.
+        paths = Paths(
+            paths.laws[None], paths.kernels[None], no_costs, np.zeros(1), None, spec.states, _box=spec.box
+        )
+    if isinstance(paths, Paths) and (bins := paths._box) is not None:  # noqa: SLF001
+        return paths, bins
+    return None
 
 
 def draw_continuous_schedule(paths: Paths, bins: BinnedBox, ax: Axes | None) -> Axes:

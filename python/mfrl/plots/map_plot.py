@@ -18,9 +18,8 @@ from matplotlib.axis import Axis
 from matplotlib.colors import PowerNorm
 from matplotlib.lines import Line2D
 
-from mfrl.evaluation.paths import Paths
 from mfrl.plots.axes import action_colours, escape_text, tick_indices
-from mfrl.plots.continuous_actions import binned_box_of, draw_continuous_map
+from mfrl.plots.continuous_actions import draw_continuous_map, with_continuous_actions
 from mfrl.plots.map_style import ARROW_COLOUR, MASS_COLOUR_MAP, MASS_GAMMA, add_colour_bar, snapshot_panels
 from mfrl.plots.state_layout import TINY_MASS, PathsOnAxes, PathsOrPlan, is_empty, snapshot_steps
 from mfrl.support.checks import Bools, Floats, Ints, as_choice, as_indices
@@ -86,12 +85,12 @@ def map(
         >>> [panel.get_title() for panel in ax.figure.axes]
         ['step 0', 'step 2', 'step 4']
     """
-    if isinstance(paths, Paths) and (bins := binned_box_of(paths)) is not None:
+    if continuous := with_continuous_actions(paths):
         if regimes is not None or axes is not None:
             raise ValueError(
                 "with a Box, a map shows the first two axes at the steps t; leave regimes and axes out"
             )
-        return draw_continuous_map(paths, bins, t, ax)
+        return draw_continuous_map(*continuous, t, ax)
 
     layout = PathsOnAxes.of(paths)
     grid_axes = _two_axis_indices(layout, axes)

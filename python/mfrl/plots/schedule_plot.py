@@ -17,9 +17,8 @@ from matplotlib.colors import LogNorm, to_rgb
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from mfrl.evaluation.paths import Paths
 from mfrl.plots.axes import action_colours, distinct_colours, escape_text, split_into_panels
-from mfrl.plots.continuous_actions import binned_box_of, draw_continuous_schedule
+from mfrl.plots.continuous_actions import draw_continuous_schedule, with_continuous_actions
 from mfrl.plots.state_layout import TINY_MASS, PathsOnAxes, PathsOrPlan, is_empty
 from mfrl.support.checks import Floats
 
@@ -55,8 +54,8 @@ def schedule(paths: PathsOrPlan, *, ax: Axes | None = None) -> Axes:
         >>> [line.get_label() for line in ax.lines]
         ['S', 'I', 'R']
     """
-    if isinstance(paths, Paths) and (bins := binned_box_of(paths)) is not None:
-        return draw_continuous_schedule(paths, bins, ax)
+    if continuous := with_continuous_actions(paths):
+        return draw_continuous_schedule(*continuous, ax)
 
     layout = PathsOnAxes.of(paths)
     shares_by_axis = _changing_shares(layout)

@@ -54,19 +54,19 @@ def check_lq_evaluation(
 
 
 def prepare_finite_evaluation(
-    config: Config, problem: FiniteProblem, locator: ErrorLocator, *, awaits_fit: bool
+    config: Config, problem: FiniteProblem, locator: ErrorLocator, *, awaits_starts: bool
 ) -> Floats:
     """Check the config against a finite problem, and return the initial laws, with shape [number of starts, S].
 
-    This fills in `evaluate.starts` and `evaluate.horizon`. With `awaits_fit`, the problem only stands in for a model
-    that is yet to be learned, so its starts are not written into the config as the default.
+    This fills in `evaluate.starts` and `evaluate.horizon`. With `awaits_starts`, the default starts will come from a
+    solver, so those of the problem are not written into the config.
     """
     section = config.evaluate
     if config.repeats > 1:
         raise locator.source.error(
             ("repeats",), "repeats is for LQ problems; use mfrl sweep --seeds for this one"
         )
-    starts = _read_starts(section, problem, locator, awaits_fit=awaits_fit)
+    starts = _read_starts(section, problem, locator, awaits_starts=awaits_starts)
     with locator.errors_at(("evaluate", "horizon")):
         section.horizon = _evaluation_horizon(config, problem)
     with locator.errors_at(("evaluate", "n_agents")):
@@ -79,7 +79,7 @@ def prepare_finite_evaluation(
 
 
 def _read_starts(
-    section: EvaluateSection, problem: FiniteProblem, locator: ErrorLocator, *, awaits_fit: bool
+    section: EvaluateSection, problem: FiniteProblem, locator: ErrorLocator, *, awaits_starts: bool
 ) -> Floats:
     """Return the initial laws as an array, and leave them in the table as lists of numbers."""
     laws: list[Any]
@@ -87,7 +87,7 @@ def _read_starts(
         laws = section.starts
     else:
         laws = problem.starts.tolist()
-        if not awaits_fit:
+        if not awaits_starts:
             section.starts = laws
     with locator.errors_at(("evaluate", "starts")):
         starts = np.array([_read_start(f"starts[{index}]", law, problem) for index, law in enumerate(laws)])

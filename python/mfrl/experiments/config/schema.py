@@ -29,6 +29,7 @@ FIGURES = (
     "budgets",
     "budget_curve",
     "tolls",
+    "stationary",
     "decisions",
     "learning",
 )

@@ -13,6 +13,7 @@ Most tables become one call, with these exceptions:
   law, the planner is called once for each of the initial laws in `evaluate.starts`.
 - A policy gradient that is estimated from samples is called `repeats` times, each with another seed.
 - `solve` is for the smallest of `evaluate.n_agents`, unless the table gives its own number.
+- `stationary_equilibrium` takes the first of `evaluate.starts` as its first guess, unless the table gives one.
 - The method `rule` has no call, since it only names a policy that the user has written.
 """
 
@@ -27,6 +28,7 @@ from mfrl.experiments.config.evaluate_section import horizon_or_whole_future
 from mfrl.experiments.config.methods import METHODS, Rule, arguments_of
 from mfrl.experiments.config.schema import Config, convert_argument
 from mfrl.problems.statement.base import FiniteProblem, with_changes
+from mfrl.problems.statement.continuous import ContinuousModel
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.population import Population
 from mfrl.solvers.dry_run import dry_run
@@ -36,6 +38,8 @@ from mfrl.support.notes import silencing_warnings
 
 # The methods that return an open-loop plan from one initial law.
 PLANNERS = ("pontryagin", "equilibrium")
+STATIONARY = "stationary_equilibrium"
+GAMES = ("equilibrium", STATIONARY)  # The methods whose agents act for themselves.
 
 # A label is cut to this many characters in the names of files.
 _MAX_STEM_LENGTH = 60
@@ -102,7 +106,7 @@ def read_solver(
     if method == "solve" and _leaves_the_agents_open(problem, arguments) and config.evaluate.n_agents:
         # The mean field's best policy may serve few agents badly, so solve for the fewest that will be reported.
         arguments["n_agents"] = min(config.evaluate.n_agents)
-    if method in ("solve", "backprop") and isinstance(problem, FiniteModel):
+    if method in ("solve", "backprop") and isinstance(problem, FiniteModel | ContinuousModel):
         training_problem = _covering_starts(problem, config.evaluate.starts or ())
     elif method in PLANNERS:
         training_problem = _problem_for_planner(method, problem, build_model)
@@ -110,6 +114,8 @@ def read_solver(
         if "mu0" not in arguments:
             plans_each_start = True
             arguments_per_call = [{"mu0": start} for start in config.evaluate.starts or ()]
+    elif method == STATIONARY and config.evaluate.starts:
+        arguments.setdefault("mu0", config.evaluate.starts[0])
     elif method == "learn":
         arguments["world"] = rule_or_world
     elif method == "riccati" and arguments.get("horizon") not in (None, config.evaluate.horizon):
@@ -173,7 +179,7 @@ def _seed_of_each_call(method: str, arguments: dict[str, Any], config: Config) -
     return [{"seed": first_seed + repeat} for repeat in range(n_calls)]
 
 
-def _covering_starts(model: FiniteModel, evaluation_starts: Any) -> FiniteModel:
+def _covering_starts(model: FiniteProblem, evaluation_starts: Any) -> FiniteProblem:
     """Return the model if it has all of the evaluation's initial laws, and otherwise a copy that starts from those.
 
     A policy is trained for the model's initial laws, so they must include the laws from which it is evaluated.

@@ -73,6 +73,13 @@ def _is_for_mean_field(summary: Mapping[str, Any]) -> bool:
 def _proof(summary: Mapping[str, Any], text: DecisionText) -> list[Point]:
     decision = summary["decision"]
     cost, gap = decision["cost"], decision["gap"]
+    if text.stationary_equilibrium:
+        return [
+            Point(
+                "One of perhaps several",
+                "A game may have other equilibria, and a population need not reach this one.",
+            )
+        ]
     if not text.has_choice or cost is None:
         return []
     if gap is None and summary["names"]["benchmark"] == "exact optimum" and decision["benchmark"] is not None:

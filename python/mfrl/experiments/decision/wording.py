@@ -94,19 +94,45 @@ class DecisionText:
     def has_choice(self) -> bool:
         return bool(self._decision["has_choice"])
 
+    @property
+    def stationary_equilibrium(self) -> Mapping[str, Any] | None:
+        """The figures of the report's main policy if that is a stationary equilibrium, and otherwise None."""
+        equilibria = self._summary.get("stationary", ())
+        return next((found for found in equilibria if found["solver"] == self._decision["solver"]), None)
+
     # The opening sentences.
 
     def opening(self) -> list[str]:
         """Return the sentences that say what to do, what that costs or saves, and how sure the saving is."""
+        if found := self.stationary_equilibrium:
+            return self._what_stays_the_same(found)
         sentences = [self._what_to_do()] if self._rows and self.has_choice else []
         sentences += [self._what_it_costs()] if self._decision["saving"] is None else self._what_it_saves()
         games = self._summary.get("games")
         if games and all(game["converged"] for game in games):
             rows = rows_of_nearest_population(self._summary, self._n_agents or 1)
-            cost = fmean(row["cost"] for row in rows if row["solver"] == self._summary["selfish"][0])
+            label = games[0].get(
+                "solver", self._summary["selfish"][0]
+            )  # An earlier release has not named it.
+            cost = fmean(row["cost"] for row in rows if row["solver"] == label)
             agent = self.units.agent.singular
             sentences.append(
                 f"If nobody steers, and each {agent} acts for itself, the cost is {self.total(cost)}."
+            )
+        return sentences
+
+    def _what_stays_the_same(self, found: Mapping[str, Any]) -> list[str]:
+        """Return the sentences on a stationary equilibrium, which says what agents do and not what they should."""
+        agent = self.units.agent.singular
+        sentences = [
+            f"If nobody steers, and each {agent} acts for itself, the population can stay the same for ever, at a cost "
+            f"of {self.total(found['cost'])}."
+        ]
+        if means := [f"{quoted(name)} is {mean:.4g}" for name, mean in found["outcomes"].items()]:
+            sentences.append(f"The mean of {in_a_series(means)}.")
+        if not found["converged"]:
+            sentences.append(
+                "The search for this equilibrium has not converged, so these figures are only rough."
             )
         return sentences
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from mfrl.experiments.config.solver_section import Solver
+from mfrl.experiments.config.solver_section import GAMES, Solver
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.folder import CAUTIOUS_SUFFIX
 from mfrl.experiments.verdict.random_streams import REPORT_STREAM
@@ -64,7 +64,7 @@ def judge_by_the_log(experiment: Experiment, solutions: Solutions) -> dict[str, 
             fitted, solver, solutions[solver.label][0].policy, evaluator_for(experiment, solver)
         )
         for solver in experiment.solvers
-        if solver.method not in ("equilibrium", "learn") and not solver.ignores_noise
+        if solver.method not in (*GAMES, "learn") and not solver.ignores_noise
     }
 
 

@@ -31,6 +31,7 @@ from mfrl.experiments.report.wording import (
     learning_listing,
     outcome_listing,
     remarks_of,
+    stationary_listing,
     warnings_of,
 )
 from mfrl.experiments.what_if.wording import WhatIfText
@@ -92,6 +93,7 @@ def write_report(run: FinishedRun, folder: Path) -> None:
         outcome_table=outcome_listing(summary),
         candidate_table=candidate_listing(summary),
         game_table=game_listing(summary),
+        stationary_table=stationary_listing(summary),
         assumptions=assumption_remarks(summary),
         data_remarks=data_remarks(summary),
         remarks=remarks_of(summary),

@@ -24,7 +24,13 @@ from mfrl.experiments.config.solver_section import Solver
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.verdict.random_streams import CONSTANT_CONTROL_STREAM, TRUE_COST_STREAM
 from mfrl.experiments.verdict.row import Row
-from mfrl.experiments.verdict.solutions import Solutions, benchmark_for, planner_of, solution_for
+from mfrl.experiments.verdict.solutions import (
+    Solutions,
+    benchmark_for,
+    has_value_function,
+    planner_of,
+    solution_for,
+)
 from mfrl.problems.constraints.budgets import BudgetWarning
 from mfrl.problems.dynamics.interface import Dynamics, dynamics_of
 from mfrl.problems.statement.base import FiniteProblem, with_changes
@@ -116,7 +122,7 @@ class StartEvaluator:
             constant_exceeded=exceeded_caps(dynamics, constant_cost),
         )
         # A solver's estimate is for the mean field under the model's own noise, and can be compared only with that.
-        if hasattr(solution, "value") and n_agents is None and self._experiment.record is None:
+        if has_value_function(solution) and n_agents is None and self._experiment.record is None:
             return self._with_own_estimate(row, solution, true_cost)
         return row
 

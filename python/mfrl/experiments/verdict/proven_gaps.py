@@ -19,6 +19,7 @@ from mfrl.experiments.verdict.row import Row
 from mfrl.experiments.verdict.solutions import Solutions, solution_for
 from mfrl.problems.constraints.budgets import BudgetWarning
 from mfrl.problems.dynamics.interface import mean_field_of
+from mfrl.problems.statement.continuous import ContinuousModel
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.planning.bound import Bound, bound
 from mfrl.solvers.planning.convexity import Obstacle, why_no_bound
@@ -48,6 +49,8 @@ def why_no_proof(experiment: Experiment) -> str | None:
         return "No gap is proven, as the config has evaluate.bound = false."
     if experiment.record is not None:  # A recorded series is replayed in place of the common noise.
         return "No gap is proven, as a bound is for the model's own noise."
+    if isinstance(experiment.problem, ContinuousModel):
+        return "No gap is proven, as a bound for the grid would not be one for the continuous model."
     if not isinstance(experiment.problem, FiniteModel):
         return "No gap is proven, as that needs a FiniteModel."
     model = mean_field_of(experiment.problem, "")  # The text is for an error that a FiniteModel never raises.

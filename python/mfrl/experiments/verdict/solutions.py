@@ -28,6 +28,11 @@ def solution_for(solver: Solver, solutions: Solutions, start_index: int) -> Any:
     return solutions[solver.label][start_index if solver.plans_each_start else 0]
 
 
+def has_value_function(solution: object) -> bool:
+    """Return whether `solution.value` is a function of the law. That of a stationary equilibrium is an array."""
+    return callable(getattr(solution, "value", None))
+
+
 def benchmark_for(experiment: Experiment, solutions: Solutions, start_index: int) -> Any:
     """Return the `pontryagin` plan from one start, or None if there is no such plan or it has not converged."""
     planner = planner_of(experiment)

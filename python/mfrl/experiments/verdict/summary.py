@@ -13,6 +13,8 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from mfrl.evaluation.constant_controls import searches_every_control
+from mfrl.evaluation.evaluate import evaluate
+from mfrl.experiments.config.solver_section import GAMES, STATIONARY
 from mfrl.experiments.experiment import Experiment
 from mfrl.experiments.logs.data_summary import summarise_data
 from mfrl.experiments.logs.verdicts import LogVerdict
@@ -25,6 +27,7 @@ from mfrl.experiments.verdict.solutions import Solutions, planner_of, solution_f
 from mfrl.problems.dynamics.interface import dynamics_of
 from mfrl.problems.lq.model import LQModel
 from mfrl.problems.statement.base import FiniteProblem
+from mfrl.problems.statement.continuous import ContinuousModel
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.problems.statement.particles import ParticleModel
 from mfrl.records.fitted import FittedModel
@@ -89,7 +92,9 @@ def _judge_finite_problem(
     sections["has_exact_budget"] = any(budget.exact for budget in problem.budgets)
     sections["games"] = _compare_equilibria_with_plans(experiment, solutions, rows)
     sections["rules"] = [solver.label for solver in experiment.solvers if solver.method == "rule"]
-    sections["selfish"] = [solver.label for solver in experiment.solvers if solver.method == "equilibrium"]
+    sections["selfish"] = [solver.label for solver in experiment.solvers if solver.method in GAMES]
+    if stationary := _describe_stationary_equilibria(experiment, solutions):
+        sections["stationary"] = stationary
     return rows, sections
 
 
@@ -171,6 +176,7 @@ def _compare_equilibria_with_plans(
         both_are_positive = min(equilibrium_cost, optimal_cost) > 0
         comparisons.append(
             {
+                "solver": game_solver.label,
                 "start": experiment.starts[index].tolist(),
                 "equilibrium": equilibrium_cost,
                 "optimum": optimal_cost,
@@ -180,6 +186,26 @@ def _compare_equilibria_with_plans(
             }
         )
     return comparisons
+
+
+def _describe_stationary_equilibria(experiment: Experiment, solutions: Solutions) -> list[dict[str, Any]]:
+    """Return the figures of each stationary equilibrium, with the mean in one step of each of the model's outcomes."""
+    described = []
+    for solver in experiment.solvers:
+        if solver.method == STATIONARY:
+            (found,) = solutions[solver.label]
+            one_step = evaluate(experiment.problem, found.policy, found.law, horizon=1, seed=0)
+            described.append(
+                {
+                    "solver": solver.label,
+                    "law": found.law.tolist(),
+                    "cost": found.cost,
+                    "exploitability": found.exploitability,
+                    "converged": found.converged,
+                    "outcomes": {name: outcome.mean for name, outcome in one_step.outcomes.items()},
+                }
+            )
+    return described
 
 
 def _mean_field_costs(rows: list[Row], label: str) -> list[Any]:
@@ -203,7 +229,7 @@ def _display_names(experiment: Experiment) -> dict[str, str]:
 
     if isinstance(problem, ParticleModel):
         population = f"{problem.n_particles:,} particles"
-    elif isinstance(problem, FiniteModel | LQModel):
+    elif isinstance(problem, FiniteModel | LQModel | ContinuousModel):
         population = "mean field"
     else:
         population = "as simulated"

@@ -164,7 +164,7 @@ class Formulas:
         """Return words for the arguments of one case, whose index is on the axes (Z, B, n, A)."""
 
         def text(array: Floats) -> str:
-            components = np.broadcast_to(array, (len(array), *situation.shape))[:, *index]
+            components = np.moveaxis(np.broadcast_to(array, (len(array), *situation.shape)), 0, -1)[index]
             return f"{components[0]:.6g}" if len(components) == 1 else format_array(components)
 
         words = f"at the position x={text(situation.crowd.positions)}"

@@ -39,7 +39,7 @@ class Grid:
     @cached_property
     def spacings(self) -> Floats:
         """The width of a cell along each axis, [d]."""
-        return (self.high - self.low) / np.array(self.counts)
+        return np.asarray((self.high - self.low) / np.array(self.counts))
 
     @property
     def cell_volume(self) -> float:
@@ -48,10 +48,8 @@ class Grid:
     @property
     def edges(self) -> list[Floats]:
         """The edges of the cells along each axis."""
-        return [
-            np.linspace(*axis, count + 1)
-            for *axis, count in zip(self.low, self.high, self.counts, strict=True)
-        ]
+        axes = zip(self.low, self.high, self.counts, strict=True)
+        return [np.linspace(low, high, count + 1) for low, high, count in axes]
 
     @cached_property
     def nodes(self) -> Floats:

@@ -201,7 +201,7 @@ class GridFunction:
                 gradient += self._through(reading, component, slopes, situation)
         gradient = gradient.reshape(law.shape)
         by_law = (law * gradient).reshape(len(law), -1).sum(axis=1)
-        return gradient - by_law.reshape(-1, *[1] * (law.ndim - 1))
+        return np.asarray(gradient - by_law.reshape(-1, *[1] * (law.ndim - 1)))
 
     def _scale_of(self, reading: Reading) -> Floats:
         """Return a positive size for a statistic, of which the step of its finite difference is a share."""

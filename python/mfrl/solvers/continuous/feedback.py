@@ -23,6 +23,9 @@ from mfrl.solvers.continuous.particles import Trial
 from mfrl.solvers.continuous.refinement import Refined
 from mfrl.support.checks import Floats
 
+# The names of those `Refined.actions` that get gains. The mean actions are too coarse to take differences of.
+WITH_FEEDBACK = ("best", "centred")
+
 # Makes a plan from a law [S] at a step, and starts its search from the actions [k, steps from there, R, S].
 Replanner = Callable[[Floats, int, Floats], Refined]
 
@@ -47,18 +50,31 @@ def shifts_of(grid: Grid, trial: Trial) -> Floats:
     )
 
 
-def measure_gains(plan: Refined, shifts: Floats, replan: Replanner, steps: int, *, by_step: bool) -> Floats:
-    """Return the gains [T or 1, R, S, k, d] for the first `steps` of a plan: for each of them, or one for all."""
-    if not by_step:
-        mean_changes, action_changes = _changes_after_shifts(plan, shifts, replan, first=0)
-        # These are the normal equations of a least-squares fit to all steps and regimes together.
-        moments = np.einsum("trdi,trei->de", mean_changes[:steps], mean_changes[:steps])
-        products = np.einsum("trski,trdi->skd", action_changes[:steps], mean_changes[:steps])
-        gains = products @ np.linalg.pinv(moments) / shifts
-        return np.tile(gains, (1, mean_changes.shape[1], 1, 1, 1))
+def measure_gains(
+    plan: Refined, shifts: Floats, replan: Replanner, steps: int, *, by_step: bool
+) -> dict[str, Floats]:
+    """Return the gains [T or 1, R, S, k, d] for the first `steps` of a plan, by the name of the actions that they suit.
 
+    With `by_step` each step has its own, and otherwise all share them.
+    """
+    measure = _gains_by_step if by_step else _gains_of_all_steps
+    # The components of both kinds of actions are measured side by side, along one axis.
+    gains = np.split(measure(plan, shifts, replan, steps), len(WITH_FEEDBACK), axis=3)
+    return dict(zip(WITH_FEEDBACK, gains, strict=True))
+
+
+def _gains_of_all_steps(plan: Refined, shifts: Floats, replan: Replanner, steps: int) -> Floats:
+    mean_changes, action_changes = _changes_after_shifts(plan, shifts, replan, first=0)
+    # These are the normal equations of a least-squares fit to all steps and regimes together.
+    moments = np.einsum("trdi,trei->de", mean_changes[:steps], mean_changes[:steps])
+    products = np.einsum("trski,trdi->skd", action_changes[:steps], mean_changes[:steps])
+    gains = products @ np.linalg.pinv(moments) / shifts
+    return np.tile(gains, (1, mean_changes.shape[1], 1, 1, 1))
+
+
+def _gains_by_step(plan: Refined, shifts: Floats, replan: Replanner, steps: int) -> Floats:
     n_components, _, n_regimes, n_nodes = plan.polished.best.shape
-    gains = np.zeros((steps, n_regimes, n_nodes, n_components, len(shifts)))
+    gains = np.zeros((steps, n_regimes, n_nodes, len(WITH_FEEDBACK) * n_components, len(shifts)))
     is_measured = np.zeros((steps, n_regimes), bool)
     first = 0
     while first < steps:
@@ -83,16 +99,21 @@ def _changes_after_shifts(
     """Plan again from the step `first`, after a shift along each axis, and return how the plan changes from there on.
 
     The first result is the change [T, R, d, d] of the mean, in units of the shifts. The second is the change
-    [T, R, S, k, d] of the actions. Their last axis says along which axis the law was shifted.
+    [T, R, S, 2 k, d] of both kinds of actions. Their last axis says along which axis the law was shifted.
     """
     grid = plan.grid_model.step.grid
     flow = plan.solution.flow
-    laws, actions = flow.laws[first:-1], plan.polished.best[:, first:]
+    laws = flow.laws[first:-1]
     law = np.average(laws[0], axis=0, weights=flow.scenario.weights[first] + 1e-300)
     mean_changes, action_changes = [], []
     for shift in np.diag(shifts):
         moved_nodes = grid.folded(grid.nodes + shift[:, None])
-        shifted = replan(grid.spread(grid.neighbours(moved_nodes[:, None]), law[None])[0], first, actions)
+        shifted = replan(
+            grid.spread(grid.neighbours(moved_nodes[:, None]), law[None])[0],
+            first,
+            plan.polished.best[:, first:],
+        )
         mean_changes.append((shifted.solution.flow.laws[:-1] - laws) @ grid.nodes.T / shifts)
-        action_changes.append(np.moveaxis(shifted.polished.best - actions, 0, -1))
+        changes = [shifted.actions[name] - plan.actions[name][:, first:] for name in WITH_FEEDBACK]
+        action_changes.append(np.moveaxis(np.concatenate(changes), 0, -1))
     return np.stack(mean_changes, axis=-1), np.stack(action_changes, axis=-1)

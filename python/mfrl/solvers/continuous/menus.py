@@ -4,7 +4,7 @@ Each node has a *window*, a box within the model's actions, and its menu is a re
 S nodes, A actions on a menu, and k = 1 or 2 components of an action. Actions have the component first.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +12,9 @@ import numpy as np
 from mfrl.problems.constraints.box import Box
 from mfrl.support.checks import Floats
 
-# By the number of components, the actions on a menu along each.
-_ACTIONS_PER_COMPONENT = {1: 13, 2: 5}
+# By the number of components, the actions along each on the first menu, and on the longest.
+_ACTIONS_PER_COMPONENT = {1: (13, 49), 2: (5, 9)}
+_NARROWEST = 1e-10  # A window has at least this share of the box's width.
 # Actions stay inside their box by this share of its width, since a cost such as -log(a) is infinite at its end.
 _INSET = 1e-9
 
@@ -31,23 +32,24 @@ class Menu:
     Attributes:
         low, high: [k, S], the corners of each window.
         lowest, highest: [k, 1], the corners of the box in which all actions must stay.
+        per_component: the number of actions along each component.
     """
 
     low: Floats
     high: Floats
     lowest: Floats
     highest: Floats
+    per_component: int
 
     @classmethod
     def whole(cls, box: Box, n_nodes: int) -> "Menu":
         """Return the menu whose every window is the whole box."""
         inset = _INSET * (box.high - box.low)
         lowest, highest = np.reshape(box.low + inset, (-1, 1)), np.reshape(box.high - inset, (-1, 1))
-        return cls(lowest.repeat(n_nodes, axis=1), highest.repeat(n_nodes, axis=1), lowest, highest)
-
-    @property
-    def per_component(self) -> int:
-        return _ACTIONS_PER_COMPONENT[len(self.low)]
+        per_component, _ = _ACTIONS_PER_COMPONENT[len(lowest)]
+        return cls(
+            lowest.repeat(n_nodes, axis=1), highest.repeat(n_nodes, axis=1), lowest, highest, per_component
+        )
 
     @property
     def spacings(self) -> Floats:
@@ -62,7 +64,14 @@ class Menu:
 
     def with_windows(self, low: Floats, high: Floats) -> "Menu":
         """Return the menu with these windows [k, S], cut to the box."""
-        return Menu(np.maximum(low, self.lowest), np.minimum(high, self.highest), self.lowest, self.highest)
+        least_margin = _NARROWEST * (self.highest - self.lowest)
+        low = np.maximum(low - least_margin, self.lowest)
+        return replace(self, low=low, high=np.minimum(high + least_margin, self.highest))
+
+    def denser(self) -> "Menu | None":
+        """Return the same windows with half the spacing, or None if that menu would be too long."""
+        _, most = _ACTIONS_PER_COMPONENT[len(self.low)]
+        return replace(self, per_component=2 * self.per_component - 1) if self.per_component < most else None
 
     def kernels_near(self, actions: Floats) -> Floats:
         """Return kernels [..., S, A] that mix the neighbours of some actions [k, ..., S], so as to have their mean."""

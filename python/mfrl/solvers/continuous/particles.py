@@ -77,12 +77,12 @@ def run_trial(model: ContinuousDynamics, policy: Policy, law: Floats, key: int) 
     )
 
 
-def cheapest_trial(
-    model: ContinuousDynamics, policies: Mapping[str, Policy], law: Floats, key: int
+def best_trial(
+    model: ContinuousDynamics, policies: Mapping[str, Policy], law: Floats, key: int, aim: float | None = None
 ) -> tuple[str, Trial]:
-    """Return the name and the trial of the policy that costs the particles least."""
+    """Return the name and the trial of the policy that costs the particles least, or else nearest to the `aim`."""
     trials = ((name, run_trial(model, policy, law, key)) for name, policy in policies.items())
-    return min(trials, key=lambda named: named[1].cost.mean)
+    return min(trials, key=lambda named: named[1].cost.mean if aim is None else abs(named[1].cost.mean - aim))
 
 
 def warn_of_faults_of_the_grid(step: GridStep, trial: Trial, law: Floats, spread_per_step: float) -> None:

@@ -2,7 +2,8 @@
 
 The first menu spans the whole box of actions, which users may have made far too wide. After each solution, every node's
 window shrinks to the actions that the node has used, with a margin. This stops once continuous actions would save little
-more than those of the menu, or once the windows no longer shrink.
+more than those of the menu, or once the windows no longer shrink. If the saving is then still large, the menus get
+more actions.
 
 Arrays are for T steps, R regimes, S nodes, A actions on a menu, and k components of an action.
 """
@@ -13,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mfrl.problems.continuous.grid import by_coordinate
 from mfrl.problems.continuous.grid_model import GridModel
 from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import ModelDynamics
@@ -27,11 +29,18 @@ from mfrl.support.notes import silencing_warnings
 # A solver on the grid. It gets the finite model, and kernels [T, R, S, A] to start from, or None.
 GridSolver = Callable[[ModelDynamics, Floats | None], GridSolution]
 
-_MOST_MENUS = 12
+# The solutions by which the menus are chosen need no finer tolerance than this.
+ROUGH_TOLERANCE = 1e-3
+
+_MOST_MENUS = 20
+_FINEST_SPACING = 1e-9  # As a share of the box. A menu that is finer than this is never too coarse.
+_JUMP = 0.3  # Neighbouring nodes' actions jump if they differ by more than this share of the range of all actions.
 _NEGLIGIBLE_MIXING = (
     1e-3  # Mixing actions matters if it saves more than this share of the scale of the costs.
 )
 _WORTHWHILE_SHRINKING = 0.6  # New windows are tried only if they are narrower by this factor.
+# If they are not, the menu gets more actions, but only if continuous ones save more than this share of the scale.
+_SAVING_FOR_MORE_ACTIONS = 0.015
 _FEW_AGENTS = 0.02  # It does not matter if at most this share of the agents would act outside their windows.
 # A node's window covers only the steps in which it holds at least this share of the most agents that it ever holds.
 _PRESENCE = 1e-3
@@ -50,6 +59,22 @@ class Refined:
     @cached_property
     def polished(self) -> Polished:
         return polish(self.grid_model, self.menu, self.solution)
+
+    @cached_property
+    def actions(self) -> dict[str, Floats]:
+        """Three ways to give each node one continuous action, [k, T, R, S], by their names.
+
+        - "best" are the best responses to the solution's costs. They are the most exact as a rule.
+        - "centred" are those, shifted in each step so that the population's mean action is the solution's. If the costs
+          react steeply to the population, a slight error in them makes all best responses err in one direction.
+        - "means" are the means of the solution's own kernels, which keep to its flow most closely.
+        """
+        best, means = self.polished.best, self.polished.means
+        shifts = np.einsum("trs,ktrs->ktr", self.solution.flow.laws[:-1], means - best)
+        centred = np.clip(
+            best + shifts[..., None], self.menu.lowest[..., None, None], self.menu.highest[..., None, None]
+        )
+        return {"best": best, "centred": centred, "means": means}
 
     @cached_property
     def masses(self) -> Floats:
@@ -73,6 +98,22 @@ class Refined:
     def needs_mixing(self) -> bool:
         """Whether the solution mixes actions so that their mean would do clearly worse."""
         return bool(np.vdot(self.masses, self.polished.mixing_savings) > _NEGLIGIBLE_MIXING * self.scale)
+
+    @property
+    def may_gain_from_mixing(self) -> bool:
+        """Whether drawing from the menu is worth a trial: it `needs_mixing`, or many agents are at a jump of the action.
+
+        Interpolating across a jump also takes a mean of two distant actions.
+        """
+        counts = self.grid_model.step.grid.counts
+        best = self.polished.best.reshape(*self.polished.best.shape[:3], *counts)
+        least_jumps = by_coordinate(_JUMP * np.ptp(best.reshape(len(best), -1), axis=1), best)
+        is_at_a_jump = np.zeros(best.shape[1:], bool)
+        for axis in range(3, best.ndim):
+            differences = np.diff(best, axis=axis, append=best.take([-1], axis=axis))
+            is_at_a_jump |= (np.abs(differences) > least_jumps).any(axis=0)
+        share_at_jumps = self.masses.ravel() @ is_at_a_jump.ravel() / self.masses.sum()
+        return self.needs_mixing or bool(share_at_jumps > _FEW_AGENTS)
 
 
 def refine(
@@ -119,7 +160,9 @@ def _next_menu(refined: Refined, accuracy: float) -> Menu | None:
     shares = masses.sum(axis=(0, 1)) / masses.sum()
     is_outside = (best < menu.low[:, None, None]) | (best > menu.high[:, None, None])
     is_too_narrow = masses[is_outside.any(axis=0)].sum() > _FEW_AGENTS * masses.sum()
-    if not is_too_narrow and np.vdot(masses, refined.polished.savings) <= accuracy * refined.scale:
+    savings = np.vdot(masses, refined.polished.savings)
+    is_accurate = savings <= accuracy * refined.scale
+    if is_accurate and not is_too_narrow and not _may_be_far_too_coarse(refined):
         return None
 
     flow = refined.solution.flow
@@ -136,4 +179,22 @@ def _next_menu(refined: Refined, accuracy: float) -> Menu | None:
     margins = np.where(has_left, (menu.high - menu.low) / 2, _MARGIN * menu.spacings)
     next_menu = menu.with_windows(low - margins, high + margins)
     shrinking = ((next_menu.spacings / menu.spacings) @ shares).min()
-    return next_menu if is_too_narrow or shrinking < _WORTHWHILE_SHRINKING else None
+    if is_too_narrow or shrinking < _WORTHWHILE_SHRINKING:
+        return next_menu
+    return next_menu.denser() if savings > _SAVING_FOR_MORE_ACTIONS * refined.scale else None
+
+
+def _may_be_far_too_coarse(refined: Refined) -> bool:
+    """Return whether most agents have found nothing better near their menu's action, although no bound holds them.
+
+    The menu may then be so coarse that even the finest steps of that search go too far.
+    """
+    menu, best, masses = refined.menu, refined.polished.best, refined.masses
+    has_room = menu.spacings > _FINEST_SPACING * (menu.highest - menu.lowest)
+    is_free = (
+        (menu.lowest[..., None, None] < best)
+        & (best < menu.highest[..., None, None])
+        & has_room[:, None, None]
+    )
+    is_stuck = is_free.all(axis=0) & (refined.polished.savings <= 0)
+    return bool(masses[is_stuck].sum() > masses.sum() / 2)

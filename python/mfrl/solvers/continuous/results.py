@@ -16,16 +16,14 @@ from mfrl.policies.open_loop import ConstantPolicy, OpenLoopPolicy
 from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import ModelDynamics, dynamics_of, mean_field_of
 from mfrl.problems.statement.continuous import ContinuousModel
-from mfrl.solvers.continuous.particles import cheapest_trial, warn_of_faults_of_the_grid
+from mfrl.solvers.continuous.particles import best_trial, warn_of_faults_of_the_grid
 from mfrl.solvers.continuous.refinement import GridSolver, Refined, refine
 from mfrl.support.checks import Floats
 
 _KEY = 0  # These solvers take no seed, so their particles always draw the same numbers.
 
 
-# The menus are chosen by solutions that have at most this tolerance, until they have this accuracy; see `refine`.
-ROUGH_TOLERANCE = 1e-3
-_ACCURACY = 3e-5
+_ACCURACY = 3e-5  # That of the last menu; see `refine`.
 
 
 def planning_dynamics_of(model: object, advice: str) -> ModelDynamics | ContinuousDynamics:
@@ -52,13 +50,12 @@ def continuous_actions(
     The result has the fields of the solution that are to be replaced, by their names. The cost is that of particles.
 
     With `steps=None`, the solution's one step holds for ever. A planner takes whichever actions cost particles least.
-    Selfish agents take their best responses, unless their equilibrium needs a mixture.
+    Selfish agents take those whose cost is nearest to what they expect, since in an equilibrium that comes true.
     """
     spec = replace(model.spec, horizon=steps)
-    polished = refined.polished
     by_name = {
         name: np.ascontiguousarray(np.moveaxis(actions[:, :steps, 0], 0, -1))
-        for name, actions in (("best", polished.best), ("means", polished.means))
+        for name, actions in refined.actions.items()
     }
     policies: dict[str, Policy] = {
         name: ConstantPolicy(spec, actions[0]) if steps is None else OpenLoopPolicy(spec, actions)
@@ -67,13 +64,10 @@ def continuous_actions(
     mixture = Mixture(
         np.moveaxis(refined.menu.actions, 0, -1).copy(), refined.solution.flow.kernels[:steps, 0]
     )
-    if refined.needs_mixing:
+    if refined.may_gain_from_mixing:
         policies["mixed"] = mixture.policy(spec)
-    if is_selfish:
-        name = "mixed" if refined.needs_mixing else "best"
-        policies = {name: policies[name]}
-
-    name, trial = cheapest_trial(model, policies, law, _KEY)
+    aim = _cost_of_best_responses(refined, steps) if is_selfish else None
+    name, trial = best_trial(model, policies, law, _KEY, aim)
     warn_of_faults_of_the_grid(refined.grid_model.step, trial, law, refined.spread_per_step)
     kernels = spec.for_users(by_name.get(name, by_name["means"]))
     actions = {"kernel": kernels[0]} if steps is None else {"kernels": kernels}
@@ -82,3 +76,13 @@ def continuous_actions(
         "_spec": model.spec,
         "_mixture": mixture if name == "mixed" else None,
     }
+
+
+def _cost_of_best_responses(refined: Refined, steps: int | None) -> float:
+    """Return what selfish agents expect to pay in the first `steps`, or for ever if their one step repeats."""
+    flow = refined.solution.flow
+    by_step = (flow.scenario.weights * flow.stage_costs)[:, 0]
+    by_step[:-1] -= (refined.masses * refined.polished.savings).sum(axis=(1, 2))
+    if steps is None:
+        return float(flow.model.objective.weight_from(0) * by_step[0])
+    return float(by_step[:steps].sum() + by_step[-1])  # The last entry is the terminal cost, if there is one.

@@ -1,15 +1,17 @@
 """The method `grid` of `solve`, for a `ContinuousModel`: a plan on its grid, turned into a policy for real particles.
 
 1. The planner of finite models solves the grid's model, on ever narrower menus of actions.
-2. That plan gives up to three policies: the best continuous actions, the plan's mean actions, and its mixtures. Particles
+2. That plan gives a few policies, such as its best continuous actions, its mean actions, and its mixtures. Particles
    are simulated under each, and the cheapest stays.
-3. If chance moves the population, feedback on its mean is added, and stays if it makes the policy cheaper.
+3. If the population strays from the plan, feedback on its mean is added, and stays if it makes the policy cheaper.
 
 Without a horizon, a policy cannot go by the step. It then takes the actions of the nearest planned law. The files of
 `solvers/continuous/` have the parts. Arrays are for T steps, R regimes and S nodes.
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,9 +22,9 @@ from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics, dynamics_of
 from mfrl.solvers.continuous.feedback import measure_gains, shifts_of
 from mfrl.solvers.continuous.menus import Menu
-from mfrl.solvers.continuous.particles import Trial, cheapest_trial, run_trial, warn_of_faults_of_the_grid
+from mfrl.solvers.continuous.particles import Trial, best_trial, run_trial, warn_of_faults_of_the_grid
 from mfrl.solvers.continuous.polishing import GridSolution
-from mfrl.solvers.continuous.refinement import Refined, refine
+from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE, Refined, refine
 from mfrl.solvers.method import Method
 from mfrl.solvers.planning.plan import ControlProblem
 from mfrl.solvers.planning.search import Search
@@ -35,11 +37,13 @@ from mfrl.support.notes import collecting_warnings
 from mfrl.support.seeds import draw_key, stream
 
 # These three are for the effort 1. The first two are shares of the scale of the costs.
-_TOLERANCE = 1e-4  # That of each search.
-_ACCURACY = 1e-3  # That of the last menu.
+_TOLERANCE = 3e-5  # That of the last search.
+_ACCURACY = 3e-4  # That of the last menu.
 _PASSES = 60  # In each of a search's rounds.
 _FEWEST_PASSES = 10
-_ROUNDS = 2
+_ROUNDS = 4
+
+_STRAYING = 0.25  # The mean has strayed from the plan if it is this many cells away.
 
 # Without a horizon, a plan has this many times the steps that matter, 1 / (1 - discount), within the next two limits.
 _LOOKAHEADS = 4
@@ -62,20 +66,17 @@ def run(model: ContinuousDynamics, context: Context) -> Solution:
     planner = _Planner(model, context.work.effort)
     plan = planner.plan(law)
     with offering(lambda: planner.as_solution(plan)):
-        policies = {
-            "best": planner.lookup(plan, plan.polished.best),
-            "means": planner.lookup(plan, plan.polished.means),
-        }
-        if plan.needs_mixing:
+        policies = {name: planner.lookup(plan, actions) for name, actions in plan.actions.items()}
+        if plan.may_gain_from_mixing:
             menu = np.moveaxis(plan.menu.actions, 0, -1).copy()
             policies["mixed"] = MixedPolicy(
                 model.spec, *planner.tables(plan, plan.solution.flow.kernels), menu
             )
-        name, trial = cheapest_trial(model, policies, law, key)
+        name, trial = best_trial(model, policies, law, key)
 
     with offering(lambda: PolicySolution(trial.policy)):
-        if name != "mixed" and _gains_from_feedback(model):
-            reacting = run_trial(model, planner.with_feedback(plan, trial), law, key)
+        if name != "mixed" and _may_gain_from_feedback(model, plan, trial):
+            _, reacting = best_trial(model, planner.with_feedback(plan, trial), law, key)
             trial = min(trial, reacting, key=lambda each: each.cost.mean)
         # The grid stands for the mean field, so it must not be blamed for what a few agents pay beyond that.
         mean_field = dynamics_of(context.stated)
@@ -86,10 +87,25 @@ def run(model: ContinuousDynamics, context: Context) -> Solution:
     return PolicySolution(trial.policy, notes=tuple(notes))
 
 
-def _gains_from_feedback(model: ContinuousDynamics) -> bool:
-    """Return whether chance moves the population's mean, and the agents care. On a circle, the mean says little."""
-    is_random = model.noise is not None or not model.is_mean_field
-    return is_random and any(model.formulas.reads.values()) and model.grid.boundary != "wrap"
+def _may_gain_from_feedback(model: ContinuousDynamics, plan: Refined, trial: Trial) -> bool:
+    """Return whether the population's mean strays from the plan, and the agents care. On a circle, it says little.
+
+    Without chance it may stray too: if the mean is unstable, the grid's small errors grow from step to step.
+    """
+    grid = model.grid
+    if grid.boundary == "wrap" or not any(model.formulas.reads.values()):
+        return False
+    if model.noise is not None or not model.is_mean_field:
+        return True
+    steps = min(_trusted_steps(plan), trial.paths.laws.shape[1])
+    errors = (trial.paths.laws[:, :steps].mean(axis=0) - plan.solution.flow.laws[:steps, 0]) @ grid.nodes.T
+    return bool(model.formulas.reads["drift"]) and bool((np.abs(errors) > _STRAYING * grid.spacings).any())
+
+
+def _trusted_steps(plan: Refined) -> int:
+    """Return the steps of a plan that may be followed. Without a horizon, its artificial end distorts the last third."""
+    flow = plan.solution.flow
+    return flow.model.horizon or 2 * flow.scenario.steps // 3
 
 
 class _Planner:
@@ -106,29 +122,33 @@ class _Planner:
         first_actions: Floats | None = None,
         first_menu: Menu | None = None,
     ) -> Refined:
-        def search(grid_model: ModelDynamics, first_kernels: Floats | None) -> GridSolution:
-            problem = _whole_future(grid_model, law)
+        """Return the plan from a law [S]. The other arguments are those of `refine`, for a plan that follows another."""
+
+        def search(grid_model: ModelDynamics, first_kernels: Floats | None, tol: float) -> GridSolution:
             first_guess = 0 if first_kernels is None else softened(first_kernels)
             passes = max(math.ceil(_PASSES * self._effort), _FEWEST_PASSES)
-            plan = Search(
-                problem, _TOLERANCE / self._effort, _ROUNDS, first_guess, passes_per_round=passes
-            ).run_quietly()
-            return GridSolution.of(plan)
+            problem = _whole_future(grid_model, law)
+            return GridSolution.of(
+                Search(problem, tol, _ROUNDS, first_guess, passes_per_round=passes).run_quietly()
+            )
 
-        return refine(
+        rough = refine(
             self._model,
             law,
-            search,
+            partial(search, tol=ROUGH_TOLERANCE),
             _ACCURACY / self._effort,
             first_actions=first_actions,
             first_menu=first_menu,
             first_step=first_step,
-            as_result=self.as_solution if first_menu is None else lambda shifted_plan: None,
+            as_result=self.as_solution,
         )
-
-    def _trusted_steps(self, plan: Refined) -> int:
-        """Without a horizon, the last third of a plan is distorted by its artificial end."""
-        return self._model.horizon or 2 * plan.solution.flow.scenario.steps // 3
+        with offering(lambda: self.as_solution(rough)):
+            kernels = rough.solution.flow.kernels
+            exact = replace(
+                rough, solution=search(rough.grid_model.dynamics, kernels, _TOLERANCE / self._effort)
+            )
+            _ = exact.polished  # This takes time too, and must not be left until a time limit has passed.
+        return exact
 
     def tables(self, plan: Refined, decisions: Floats) -> tuple[Floats, Floats]:
         """Return a plan's decisions [T, R, S, ...] and its laws, in the form that a `LookupPolicy` takes."""
@@ -137,7 +157,7 @@ class _Planner:
         if self._model.horizon:
             return decisions[:, :, None].copy(), laws[:, :, None].copy()
         # A stationary tail is the plan's last step, and stands for all later laws.
-        kept = [*range(self._trusted_steps(plan)), *([-1] if flow.scenario.tail.is_stationary else [])]
+        kept = [*range(_trusted_steps(plan)), *([-1] if flow.scenario.tail.is_stationary else [])]
         return decisions[kept].swapaxes(0, 1)[None].copy(), laws[kept].swapaxes(0, 1)[None].copy()
 
     def lookup(self, plan: Refined, actions: Floats) -> Policy:
@@ -147,18 +167,21 @@ class _Planner:
     def as_solution(self, plan: Refined) -> Solution:
         return PolicySolution(self.lookup(plan, plan.polished.best))
 
-    def with_feedback(self, plan: Refined, trial: Trial) -> Policy:
-        """Return the plan's best actions with feedback on the mean, for as far as chance has moved that in a trial."""
-        gains = measure_gains(
+    def with_feedback(self, plan: Refined, trial: Trial) -> dict[str, Policy]:
+        """Return the plan's policies with feedback on the mean, for as far as chance has moved that in a trial."""
+        gains_by_name = measure_gains(
             plan,
             shifts_of(self._model.grid, trial),
             lambda law, step, actions: self.plan(law, step, actions, plan.menu),
-            self._trusted_steps(plan),
+            _trusted_steps(plan),
             by_step=self._model.horizon is not None,
         )
-        return MeanFeedbackPolicy(
-            self._model.spec, *self.tables(plan, np.moveaxis(plan.polished.best, 0, -1)), gains
-        )
+        return {
+            name: MeanFeedbackPolicy(
+                self._model.spec, *self.tables(plan, np.moveaxis(plan.actions[name], 0, -1)), gains
+            )
+            for name, gains in gains_by_name.items()
+        }
 
 
 def _whole_future(grid_model: ModelDynamics, law: Floats) -> ControlProblem:

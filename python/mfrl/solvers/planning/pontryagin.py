@@ -33,8 +33,8 @@ from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.problems.statement.continuous import ContinuousModel, starting_from
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.continuous.polishing import GridSolution
+from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE
 from mfrl.solvers.continuous.results import (
-    ROUGH_TOLERANCE,
     choose_menu,
     continuous_actions,
     planning_dynamics_of,
@@ -65,6 +65,8 @@ _EXCESS_WORTH_NAMING = 0.01
 
 # This is added to a step's weight before dividing by it, as a discount can make that weight 0.
 _TINY_WEIGHT = 1e-300
+
+_ROUGH_ROUNDS = 3  # The most for each menu of a continuous model's actions but the last.
 
 
 def why_not(problem: Dynamics) -> str | None:
@@ -164,7 +166,11 @@ def pontryagin(
         return _solution_of(plan, steps, has_converged, history.arrays())
 
     def plan_roughly(finite: ModelDynamics, kernels: Floats | None) -> GridSolution:
-        return GridSolution.of(search_on(finite, kernels, max(tolerance, ROUGH_TOLERANCE), 1).run_quietly())
+        return GridSolution.of(
+            search_on(
+                finite, kernels, max(tolerance, ROUGH_TOLERANCE), min(rounds, _ROUGH_ROUNDS)
+            ).run_quietly()
+        )
 
     arguments_checked()
     rough = choose_menu(dynamics, law, plan_roughly, first_kernels)

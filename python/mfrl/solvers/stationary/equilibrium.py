@@ -25,8 +25,8 @@ from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.problems.statement.continuous import ContinuousModel, starting_from
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.continuous.polishing import GridSolution
+from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE
 from mfrl.solvers.continuous.results import (
-    ROUGH_TOLERANCE,
     choose_menu,
     continuous_actions,
     planning_dynamics_of,

@@ -20,6 +20,7 @@ from mfrl.experiments.report.figures.decisions import draw_decisions
 from mfrl.experiments.report.figures.layout import CaptionedFigure, has_spatial_grid
 from mfrl.experiments.report.figures.limits import draw_budgets
 from mfrl.experiments.report.figures.simplex import draw_simplex, draw_slices
+from mfrl.experiments.report.figures.stationary import draw_stationary
 from mfrl.experiments.report.figures.tolls import draw_tolls
 from mfrl.experiments.report.figures.training import draw_learning, draw_training
 from mfrl.experiments.report.figures.trajectories import draw_flows, draw_map, draw_panels, draw_schedule
@@ -42,9 +43,10 @@ _FIGURES_OF_FINITE_PROBLEMS = {
     "map": draw_map,
     "budgets": draw_budgets,
     "tolls": draw_tolls,
+    "stationary": draw_stationary,
     "decisions": draw_decisions,
 }
-_NEED_DISCRETE_ACTIONS = ("panels", "simplex", "decisions")  # They show the actions' probabilities.
+_NEED_DISCRETE_ACTIONS = ("panels", "simplex", "decisions", "tolls")  # They show something for each action.
 _MAX_SIMPLEX_STATES = 3  # With more states, the simplex of laws is no longer a triangle that can be drawn.
 
 
@@ -92,7 +94,10 @@ def _default_names(run: FinishedRun) -> list[str]:
         is_planar = len(bins.edges) == 2
         return ["map", "schedule", "costs", "training"] if is_planar else ["schedule", "costs", "training"]
 
-    names = ["learning"]
+    if len(run.summary.get("stationary", ())) == len(run.experiment.solvers):
+        return ["stationary", "costs"]  # Nothing changes over time.
+
+    names = ["learning", "stationary"]
     if problem.n_states > _MAX_SIMPLEX_STATES:
         if not problem.horizon and not problem.axes:
             names.append("decisions")

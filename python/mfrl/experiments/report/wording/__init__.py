@@ -20,6 +20,7 @@ from mfrl.experiments.report.wording.tables import (
     game_listing,
     learning_listing,
     outcome_listing,
+    stationary_listing,
 )
 from mfrl.support.listing import Listing
 
@@ -37,5 +38,6 @@ __all__ = [
     "show_cost",
     "show_population",
     "show_start",
+    "stationary_listing",
     "warnings_of",
 ]

@@ -184,3 +184,17 @@ def game_listing(summary: Summary) -> Listing | None:
             line.append("" if game["ratio"] is None else f"{game['ratio']:.4f}")
         lines.append(line)
     return Listing(header, lines, n_label_columns=1)
+
+
+def stationary_listing(summary: Summary) -> Listing | None:
+    """Return the table of the stationary equilibria: their costs, how exact they are, and their mean outcomes."""
+    equilibria = summary.get("stationary", ())
+    if not equilibria:
+        return None
+    header = ["solver", "cost", "exploitability", *equilibria[0]["outcomes"]]
+    lines = []
+    for found in equilibria:
+        label = found["solver"] + ("" if found["converged"] else " (not converged)")
+        outcomes = map(show_cost, found["outcomes"].values())
+        lines.append([label, show_cost(found["cost"]), f"{found['exploitability']:.2g}", *outcomes])
+    return Listing(header, lines, n_label_columns=1)
