@@ -198,6 +198,49 @@ def equilibrium(trial):
     assert abs(found.cost - run.mean) < 1e-7, f"its cost is {found.cost:.9g}, and really {run.mean:.9g}"
 
 
+@check
+def stationary_equilibrium(trial):
+    """Its law costs what it says; and if it has converged, that law stays the same, and no agent gains by deviating."""
+    case = trial.case
+    found = mfrl.stationary_equilibrium(trial.model, trial.start)
+    joint = found.law[:, None] * found.kernel
+    arguments = (
+        (joint if trial.mix["interaction"] == "joint" else found.law)[None],
+        np.zeros(1),
+        np.zeros(1),
+    )
+    moves, costs = case.transition(*arguments)[0], case.cost(*arguments)[0]
+    discount = 1 if case.discount == "average" else case.discount
+    assert abs(found.cost * (1 - discount or 1) - (joint * costs).sum()) < 1e-8, (
+        "its cost is not that of its law"
+    )
+    assert not found.kernel[~case.allowed].any(), "it takes a forbidden action"
+    if found.converged:
+        assert np.abs(np.tensordot(joint, moves, 2) - found.law).sum() < 1.1e-6, "its law changes"
+        q = np.where(case.allowed, costs + discount * moves @ found.value, 1e9)
+        assert (joint * (q - q.min(axis=1, keepdims=True))).sum() < 1e-5, "an agent gains by deviating"
+
+
+@check
+def building_blocks(trial):
+    """A best response saves the exploitability, and the gradient's cost is the true one."""
+    case, steps = trial.case, trial.case.horizon or 5
+    rng = np.random.default_rng(0)
+    odds = (case.allowed * rng.random((steps, *case.allowed.shape)))[:, case.labels]
+    kernels = odds / odds.sum(axis=2, keepdims=True)
+    response = mfrl.best_response(trial.model, kernels, trial.start, steps)
+    run = plain.simulate(
+        case, lambda mu, t, *_: kernels[[t]], trial.start[None], 1, n_agents=None, steps=steps
+    )
+    saving = mfrl.exploitability(trial.model, kernels, trial.start, horizon=steps)
+    assert abs(run.mean - trial.start @ response.value[0] - saving) < 1e-7, (
+        "the response does not save the exploitability"
+    )
+    assert abs(mfrl.gradient(trial.model, kernels, trial.start).cost - run.mean) < 1e-7, (
+        "the gradient's cost is wrong"
+    )
+
+
 def _check_table(trial, solver):
     """Return a coarse table, once its policy has kept the rules. Thousands of controls must be refused by size."""
     if len(set(trial.case.labels)) > 8:

@@ -16,19 +16,21 @@ _AVERAGE = Refusal("average", "objective", ("average",), "discounted")
 _NOISE = Refusal("common noise", "noise", ("iid", "gaussian", "regimes", "random first regime"), "none")
 _CAPS = Refusal("caps", "cap", (True,), False)
 _LASTING_BUDGETS = Refusal("stock or limit that varies by step", "budget", ("by step", "stock"), "each step")
+_NOT_IN_GAMES = [
+    _NOISE._replace(words="common_noise"),
+    Refusal("budgets", "budget", ("each step", "exact", "by step", "stock"), "none"),
+    _CAPS,
+    Refusal("observed", "observed", (True,), False),
+]
 
 REFUSALS = {
     "pontryagin": [_AVERAGE, _NOISE],
     "value_iteration": [_AVERAGE, _LASTING_BUDGETS, _CAPS],
     "q_learning": [_AVERAGE, _LASTING_BUDGETS, _CAPS],
     "ddpg": [_AVERAGE, _LASTING_BUDGETS, _CAPS],
-    "equilibrium": [
-        _AVERAGE,
-        _NOISE._replace(words="common_noise"),
-        Refusal("budgets", "budget", ("each step", "exact", "by step", "stock"), "none"),
-        _CAPS,
-        Refusal("observed", "observed", (True,), False),
-    ],
+    "equilibrium": [_AVERAGE, *_NOT_IN_GAMES],
+    "building_blocks": [_AVERAGE, *_NOT_IN_GAMES],
+    "stationary_equilibrium": [Refusal("horizon", "objective", ("horizon",), "discounted"), *_NOT_IN_GAMES],
     "bound": [
         Refusal("GaussianNoise", "noise", ("gaussian",), "iid"),
         Refusal("without convex=True", "convex", (False,), True),

@@ -24,16 +24,18 @@ def manuals_table(first_title):
 
 
 def test_the_manual_says_what_each_solver_takes():
-    plain = random_model(horizon=2)
+    endless, plain = random_model(), random_model(horizon=2)
     problems = {
         "a black box, or particles": as_black_box(random_model()),
+        "a `ContinuousModel`": mfrl.models.swarm(horizon=None, discount=0.9),
+        "a horizon": plain,
         "common noise": random_model(noise="iid"),
         '`discount="average"`': random_model(discount="average"),
-        "`observed`": rebuilt(plain, observed=[0, 0, 1]),
-        "a budget for each step": rebuilt(plain, budgets=[mfrl.Budget([0, 1], 0.5)]),
+        "`observed`": rebuilt(endless, observed=[0, 0, 1]),
+        "a budget for each step": rebuilt(endless, budgets=[mfrl.Budget([0, 1], 0.5)]),
         "a limit that varies by step": rebuilt(plain, budgets=[mfrl.Budget([0, 1], [0.5, 0.1])]),
         "a stock": rebuilt(plain, budgets=[mfrl.Budget([0, 1], 0.5, over="horizon")]),
-        "a cap": rebuilt(plain, caps=[mfrl.Cap([1, 0, 0], 0.9)]),
+        "a cap": rebuilt(endless, caps=[mfrl.Cap([1, 0, 0], 0.9)]),
     }
     expected = [["Takes", *(f"`{name}`" for name in SOLVERS)]]
     for option, problem in problems.items():

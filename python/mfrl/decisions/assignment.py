@@ -87,8 +87,8 @@ class Assignment:
     ) -> None:
         if spec.box is not None:
             raise ValueError(
-                "assign needs finitely many actions. With a Box, policy.at(x, mu) gives each particle its own, and so does "
-                "mfrl.assign in Python for a ContinuousModel"
+                "assign needs finitely many actions. With a Box, policy.at(x, mu) gives each particle its own, and so "
+                "does mfrl.assign in Python for a ContinuousModel"
             )
         self.spec = spec
         self.agents = agents

@@ -59,7 +59,7 @@ def aiyagari(
 
     Example:
         >>> import mfrl
-        >>> economy = mfrl.models.aiyagari(levels=50)
+        >>> economy = mfrl.models.aiyagari()
         >>> law = mfrl.stationary_equilibrium(economy).law
         >>> round(float(law @ economy.outcomes["assets"]), 1)  # The capital.
         8.1

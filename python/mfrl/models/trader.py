@@ -1,6 +1,7 @@
 """Traders who manage their holdings, while their trades together move the price.
 
-A trader holds x shares, and trades at the rate a. Its holding also changes by a Brownian motion. In a unit of time it pays
+A trader holds x shares, and trades at the rate a. Its holding also changes by a Brownian motion. In a unit of time it
+pays
 
     cost = trading_cost · a² / 2 + risk_aversion · x² - price_impact · x · (the mean of all traders' rates)
 

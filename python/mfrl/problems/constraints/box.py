@@ -1,8 +1,8 @@
 """Continuous actions, which lie in a box between a lower and an upper bound.
 
 A `ParticleModel` or a `ContinuousModel` has them. Its agents are particles with continuous positions, and the planner
-sees the share of them in each of S *bins*. A control cannot list an action for every position. So it holds one action for each bin, and a
-particle's own action is interpolated between the centres of the bins around it.
+sees the share of them in each of S *bins*. A control cannot list an action for every position. So it holds one action
+for each bin, and a particle's own action is interpolated between the centres of the bins around it.
 
 `Box` is what users write. `BinnedBox` joins it with the bins, and works on such controls.
 

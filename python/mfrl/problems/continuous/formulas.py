@@ -232,8 +232,8 @@ class Formulas:
         altered = self._call(name, with_other_cases_altered, situation, Layout(situation.shape, is_flat=True))
         if not _are_close(first_half(altered), first_half(result)):
             raise ValueError(
-                f"{name} gave two results for the same arguments. It must not be random, and must treat each entry of x "
-                "and a alone: write law.mean for x.mean(), and axis=0 in a sum over the coordinates"
+                f"{name} gave two results for the same arguments. It must not be random, and must treat each entry of "
+                "x and a alone: write law.mean for x.mean(), and axis=0 in a sum over the coordinates"
             )
 
     def _agrees_when_compact(

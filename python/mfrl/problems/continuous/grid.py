@@ -116,6 +116,11 @@ class Grid:
             laws += np.bincount((first_nodes + nodes).ravel(), shares.ravel(), len(laws))
         return laws.reshape(batch, self.size)
 
+    def shifted(self, law: Floats, shift: Floats) -> Floats:
+        """Return the law [S] of a population whose agents have all been moved by `shift` [d]."""
+        moved_nodes = self.folded(self.nodes + shift[:, None])
+        return np.asarray(self.spread(self.neighbours(moved_nodes[:, None]), law[None])[0])
+
 
 def by_coordinate(vector: Floats, like: Floats) -> Floats:
     """Return a vector [d] with further axes of length 1, so that it broadcasts against the array `like` [d, ...]."""

@@ -1,13 +1,13 @@
 """A `ContinuousModel` as a finite model, whose states are the grid's nodes and whose actions come from a *menu*.
 
-A menu [k, S, A] lists A continuous actions with k components for each of the S nodes. The transition is the Markov chain
-approximation of cpp/population/diffusion.cpp, which has the mean and the variance of the model's step.
+A menu [k, S, A] lists A continuous actions with k components for each of the S nodes. The transition is the Markov
+chain approximation of cpp/population/diffusion.cpp, which has the mean and the variance of the model's step.
 
 The solvers plan for one flow. So the finite model has no i.i.d. common noise, and takes means over its values, the
 *shocks*. Markov noise stays as it is.
 
-The externalities come from differences in the few statistics that a formula reads. A statistic such as the mean is a sum
-Σ law(s) φ(s), so one more agent at s changes it by φ(s), and
+The externalities come from differences in the few statistics that a formula reads. A statistic such as the mean is a
+sum Σ law(s) φ(s), so one more agent at s changes it by φ(s), and
 
     externality(s) = Σ over the statistics of φ(s) · (the derivative of all agents' results in that statistic)
 
@@ -144,7 +144,7 @@ class GridStep:
 
 
 class GridFunction:
-    """The finite model's transition, cost or terminal cost. It is called like a user's, and has its own externalities."""
+    """The finite model's transition, cost or terminal cost, as a function that also knows its externalities."""
 
     def __init__(self, name: str, step: GridStep, menu: Floats, first_step: int) -> None:
         """`first_step` is the model's step at which the finite model begins."""
@@ -212,14 +212,11 @@ class GridFunction:
             return np.abs(value) + by_coordinate(grid.spacings, value)
         if reading.name == "variance":
             return value + by_coordinate(grid.spacings, value) ** 2
-        terms = (
-            self._menu
-            if reading.name == "action_mean"
-            else value
-            if reading.summands is None
-            else reading.summands
-        )
-        return np.full((1, 1, 1, 1, 1), np.abs(terms).mean() or 1.0)
+        if reading.summand_at is not None:  # The sum itself may be about 0, although its terms are not.
+            terms = np.abs(value) + np.abs(reading.summand_at(grid.nodes[:, None, None, :1, None]))
+        else:
+            terms = np.abs(self._menu if reading.summands is None else reading.summands)
+        return np.full((1, 1, 1, 1, 1), terms.mean() or 1.0)
 
     def _through(self, reading: Reading, component: int, slopes: Floats, situation: Situation) -> Floats:
         """Return the externality [B, S, A or 1] through a statistic, from each agent's `slopes` [B, S, A] in it."""

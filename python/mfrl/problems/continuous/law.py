@@ -3,7 +3,8 @@
 A `Crowd` computes the statistics, either of particles or of a law on the grid. A `Law` hands them to one call of a
 formula, and notes which were read. So only those are computed, and only in those need the formula be differentiated.
 
-Arrays have the five axes of `layout.py`: [components, Z, B, n, A]. There are d dimensions and k components of an action.
+Arrays have the five axes of `layout.py`: [components, Z, B, n, A]. There are d dimensions and k components of an
+action.
 """
 
 from __future__ import annotations

@@ -43,7 +43,8 @@ class ContinuousDynamics(ParticleDynamics):
 
     Attributes:
         formulas, grid, start: those of the model.
-        start_law: [S], the start as a law on the grid. Populations that are drawn from it get the start's true positions.
+        start_law: [S], the start as a law on the grid. Populations that are drawn from it get the start's true
+            positions.
         is_convex: whether the user has said that the model is convex.
         is_mean_field: whether the particles stand for infinitely many agents.
     """
@@ -90,7 +91,7 @@ class ContinuousDynamics(ParticleDynamics):
         return self._as_populations(self.grid.folded(positions))
 
     def _as_populations(self, positions: Floats) -> Populations:
-        """Return positions [d, B, N] as populations. The mean field's are sorted, so that neighbours in them are near."""
+        """Return positions [d, B, N] as populations. The particles of the mean field are sorted by position."""
         if self.is_mean_field and len(positions) == 1:
             positions = np.sort(positions)
         elif self.is_mean_field:

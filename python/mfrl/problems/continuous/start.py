@@ -54,7 +54,7 @@ class Start:
             self.sample = self.at(quantiles[None], np.random.default_rng(0))[:, 0]
 
     def at(self, quantiles: Floats, rng: np.random.Generator) -> Floats:
-        """Return positions [d, B, N] for numbers [B, N] between 0 and 1. If those are uniform, these have the start's law.
+        """Return positions [d, B, N] for numbers [B, N] from 0 to 1, so that uniform numbers give the start's law.
 
         Evenly spaced numbers give evenly spread positions. Only a distribution without quantiles ignores them, and
         draws from `rng`.

@@ -1,8 +1,9 @@
 """The inner interface: all that solvers, evaluation and experiments may ask of a finite problem.
 
-Users state a problem as a `FiniteModel`, a `Simulator`, a `ParticleModel` or a `ContinuousModel`. `dynamics_of(problem)`
-turns any of them into a `Dynamics`, which moves a batch of populations one step on. Its arguments have been checked.
-Their first axis is the batch B; laws are [B, S] for S states, and kernels [B, S, A] for A actions.
+Users state a problem as a `FiniteModel`, a `Simulator`, a `ParticleModel` or a `ContinuousModel`.
+`dynamics_of(problem)` turns any of them into a `Dynamics`, which moves a batch of populations one step on. Its
+arguments have been checked. Their first axis is the batch B; laws are [B, S] for S states, and kernels [B, S, A] for A
+actions.
 """
 
 from abc import ABC, abstractmethod

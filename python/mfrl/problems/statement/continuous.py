@@ -3,8 +3,8 @@
 This file checks the user's arguments, and chooses the size of the grid. `problems/continuous/` has the model's inside,
 and `solvers/continuous/` solves it.
 
-To the rest of the library it is a particle model with a `Box` of actions, whose bins are the cells of the grid. So a law
-has a share for each of the S cells, and a policy has an action for each, which is interpolated between them.
+To the rest of the library it is a particle model with a `Box` of actions, whose bins are the cells of the grid. So a
+law has a share for each of the S cells, and a policy has an action for each, which is interpolated between them.
 """
 
 from __future__ import annotations
@@ -55,8 +55,8 @@ class ContinuousModel(FiniteProblem):
 
         next x = x + drift · dt + volatility · √dt · (standard normal)
 
-    A step costs `cost · dt`. The solvers work on a grid, but every cost that they report is that of particles which move
-    by this equation.
+    A step costs `cost · dt`. The solvers work on a grid, but every cost that they report is that of particles which
+    move by this equation.
 
     The drift, the volatility and the cost are functions of `(x, a, law, z, t)`, and are written as on paper. Their
     arguments are arrays that broadcast against each other. `x` is the position, `a` the action, `z` the step's common
@@ -99,8 +99,8 @@ class ContinuousModel(FiniteProblem):
         ...     start=[-1, 1], discount=1, dt=0.2, horizon=10,
         ... )
         >>> policy = mfrl.solve(herd, seed=0).policy
-        >>> mfrl.assign(herd, policy, [-1, 0, 1]).round(1).tolist()  # doctest: +SKIP
-        [0.9, 0.0, -0.9]
+        >>> mfrl.assign(herd, policy, [-1, 1]).round(1).tolist()
+        [0.9, -0.9]
     """
 
     _FIXED = (
@@ -176,7 +176,7 @@ class ContinuousModel(FiniteProblem):
         self._spec = replace(self._spec, box=binned_box)
 
     def _choose_grid(self, points: object) -> Grid:
-        """Return the grid with a user's `points=`, or by default one whose cells are about as wide as a step's noise."""
+        """Return the grid with a user's `points=`, or by default one with cells about as wide as a step's noise."""
         low, high = np.atleast_1d(self.domain.low), np.atleast_1d(self.domain.high)
         dimensions = len(low)
         if points is None:

@@ -26,8 +26,8 @@ from mfrl.support.checks import Floats
 # The names of those `Refined.actions` that get gains. The mean actions are too coarse to take differences of.
 WITH_FEEDBACK = ("best", "centred")
 
-# Makes a plan from a law [S] at a step, and starts its search from the actions [k, steps from there, R, S].
-Replanner = Callable[[Floats, int, Floats], Refined]
+# Makes a plan from a law [S] at one of the first plan's steps, to the same end.
+Replanner = Callable[[Floats, int], Refined]
 
 _SHIFT_IN_DEVIATIONS = (
     1.5  # A shift is this many standard deviations of the mean position, within the next two limits.
@@ -64,10 +64,10 @@ def measure_gains(
 
 
 def _gains_of_all_steps(plan: Refined, shifts: Floats, replan: Replanner, steps: int) -> Floats:
-    mean_changes, action_changes = _changes_after_shifts(plan, shifts, replan, first=0)
+    mean_changes, action_changes = _changes_after_shifts(plan, shifts, replan, 0, steps)
     # These are the normal equations of a least-squares fit to all steps and regimes together.
-    moments = np.einsum("trdi,trei->de", mean_changes[:steps], mean_changes[:steps])
-    products = np.einsum("trski,trdi->skd", action_changes[:steps], mean_changes[:steps])
+    moments = np.einsum("trdi,trei->de", mean_changes, mean_changes)
+    products = np.einsum("trski,trdi->skd", action_changes, mean_changes)
     gains = products @ np.linalg.pinv(moments) / shifts
     return np.tile(gains, (1, mean_changes.shape[1], 1, 1, 1))
 
@@ -78,7 +78,7 @@ def _gains_by_step(plan: Refined, shifts: Floats, replan: Replanner, steps: int)
     is_measured = np.zeros((steps, n_regimes), bool)
     first = 0
     while first < steps:
-        mean_changes, action_changes = _changes_after_shifts(plan, shifts, replan, first)
+        mean_changes, action_changes = _changes_after_shifts(plan, shifts, replan, first, steps)
         is_informative = np.linalg.svd(mean_changes, compute_uv=False)[..., -1] > _INFORMATIVE
         is_informative = np.logical_and.accumulate(is_informative)
         inverses = np.linalg.pinv(mean_changes[is_informative])
@@ -94,26 +94,19 @@ def _gains_by_step(plan: Refined, shifts: Floats, replan: Replanner, steps: int)
 
 
 def _changes_after_shifts(
-    plan: Refined, shifts: Floats, replan: Replanner, first: int
+    plan: Refined, shifts: Floats, replan: Replanner, first: int, last: int
 ) -> tuple[Floats, Floats]:
-    """Plan again from the step `first`, after a shift along each axis, and return how the plan changes from there on.
+    """Plan again from the step `first`, after a shift along each axis, and return how the steps up to `last` change.
 
     The first result is the change [T, R, d, d] of the mean, in units of the shifts. The second is the change
     [T, R, S, 2 k, d] of both kinds of actions. Their last axis says along which axis the law was shifted.
     """
     grid = plan.grid_model.step.grid
-    flow = plan.solution.flow
-    laws = flow.laws[first:-1]
-    law = np.average(laws[0], axis=0, weights=flow.scenario.weights[first] + 1e-300)
     mean_changes, action_changes = [], []
     for shift in np.diag(shifts):
-        moved_nodes = grid.folded(grid.nodes + shift[:, None])
-        shifted = replan(
-            grid.spread(grid.neighbours(moved_nodes[:, None]), law[None])[0],
-            first,
-            plan.polished.best[:, first:],
-        )
-        mean_changes.append((shifted.solution.flow.laws[:-1] - laws) @ grid.nodes.T / shifts)
+        shifted = replan(grid.shifted(plan.mean_law(first), shift), first)
+        law_changes = shifted.solution.flow.laws[:-1] - plan.solution.flow.laws[first:-1]
+        mean_changes.append(law_changes @ grid.nodes.T / shifts)
         changes = [shifted.actions[name] - plan.actions[name][:, first:] for name in WITH_FEEDBACK]
         action_changes.append(np.moveaxis(np.concatenate(changes), 0, -1))
-    return np.stack(mean_changes, axis=-1), np.stack(action_changes, axis=-1)
+    return np.stack(mean_changes, axis=-1)[: last - first], np.stack(action_changes, axis=-1)[: last - first]

@@ -1,7 +1,7 @@
 """`Menu`: the finitely many actions among which each node of a continuous model's grid may choose.
 
-Each node has a *window*, a box within the model's actions, and its menu is a regular grid on that window. Arrays are for
-S nodes, A actions on a menu, and k = 1 or 2 components of an action. Actions have the component first.
+Each node has a *window*, a box within the model's actions, and its menu is a regular grid on that window. Arrays are
+for S nodes, A actions on a menu, and k = 1 or 2 components of an action. Actions have the component first.
 """
 
 from dataclasses import dataclass, replace
@@ -61,6 +61,16 @@ class Menu:
         """[k, S, A]."""
         shares = regular_shares(len(self.low), self.per_component)
         return self.low[:, :, None] + (self.high - self.low)[:, :, None] * shares[:, None]
+
+    @property
+    def by_node(self) -> Floats:
+        """The actions as policies store them, [S, A, k]."""
+        return np.moveaxis(self.actions, 0, -1).copy()
+
+    @property
+    def middle(self) -> Floats:
+        """The one action in the middle of each window, [k, S, 1]."""
+        return ((self.low + self.high) / 2)[:, :, None]
 
     def with_windows(self, low: Floats, high: Floats) -> "Menu":
         """Return the menu with these windows [k, S], cut to the box."""

@@ -37,6 +37,10 @@ _MOST_EPISODES = 256
 _LAST_WEIGHT = 2e-3
 _MOST_STEPS = 1000
 
+# Two policies tie if their costs differ by less than this share. An aim comes from the grid, and is less exact.
+_TIE = 2e-4
+_TIE_WITH_AN_AIM = 5e-3
+
 # The grid disagrees with the particles if their costs differ by this share of the costs' size, beyond sampling error.
 _DISAGREEMENT = 0.03
 _SIGMAS = 3
@@ -62,10 +66,14 @@ class Trial:
         return sample_mean(self.totals)
 
 
-def run_trial(model: ContinuousDynamics, policy: Policy, law: Floats, key: int) -> Trial:
-    """Simulate a policy from a law [S], to its own horizon. With one `key`, all policies meet the same random numbers."""
+def run_trial(
+    model: ContinuousDynamics, policy: Policy, law: Floats, key: int, most_steps: int = _MOST_STEPS
+) -> Trial:
+    """Simulate a policy from a law [S], to its own horizon. With one `key`, all meet the same random numbers."""
     objective = model.objective
-    steps = policy.spec.horizon or int(min(steps_until(_LAST_WEIGHT, model.discount), _MOST_STEPS))
+    steps = policy.spec.horizon or int(
+        min(steps_until(_LAST_WEIGHT, model.discount), most_steps, _MOST_STEPS)
+    )
     weights = objective.weights(steps)
     if policy.spec.horizon is None:  # The simulated steps stand for all.
         weights *= objective.weight_from(0) / weights[:-1].sum()
@@ -78,17 +86,33 @@ def run_trial(model: ContinuousDynamics, policy: Policy, law: Floats, key: int) 
 
 
 def best_trial(
-    model: ContinuousDynamics, policies: Mapping[str, Policy], law: Floats, key: int, aim: float | None = None
+    model: ContinuousDynamics,
+    policies: Mapping[str, Policy],
+    law: Floats,
+    key: int,
+    *,
+    aim: float | None = None,
+    most_steps: int = _MOST_STEPS,
 ) -> tuple[str, Trial]:
-    """Return the name and the trial of the policy that costs the particles least, or else nearest to the `aim`."""
-    trials = ((name, run_trial(model, policy, law, key)) for name, policy in policies.items())
-    return min(trials, key=lambda named: named[1].cost.mean if aim is None else abs(named[1].cost.mean - aim))
+    """Return the name and the trial of the policy that costs the particles least, or else nearest to the `aim`.
+
+    The first policy wins unless another is noticeably better.
+    """
+    trials = {name: run_trial(model, policy, law, key, most_steps) for name, policy in policies.items()}
+    scores = {
+        name: trial.cost.mean if aim is None else abs(trial.cost.mean - aim) for name, trial in trials.items()
+    }
+    first_name = next(iter(trials))
+    scores[first_name] -= (_TIE if aim is None else _TIE_WITH_AN_AIM) * abs(trials[first_name].cost.mean)
+    best_name = min(scores, key=scores.__getitem__)
+    return best_name, trials[best_name]
 
 
 def warn_of_faults_of_the_grid(step: GridStep, trial: Trial, law: Floats, spread_per_step: float) -> None:
     """Warn if the trial's particles press on an open edge, or else if its policy costs something else on the grid.
 
-    `law` [S] is the trial's start, and `spread_per_step` is how much the agents' costs in a step differ from each other.
+    `law` [S] is the trial's start, and `spread_per_step` is how much the agents' costs in a step differ from each
+    other.
     """
     if _warn_of_an_edge(step, trial):
         return

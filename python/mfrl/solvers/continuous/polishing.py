@@ -1,13 +1,13 @@
 """Turns a solution with finitely many actions into continuous actions, by one backward sweep of Bellman's equation.
 
-A solver on the grid returns a flow of laws, and each agent's externality along it. With both held fixed, the best action
-at a node x in a step minimises the Hamiltonian
+A solver on the grid returns a flow of laws, and each agent's externality along it. With both held fixed, the best
+action at a node x in a step minimises the Hamiltonian
 
     H(x, a) = cost(x, a, law) + externality(x, a) + discount · E[next value at the next position]
 
 over all continuous actions a, and that minimum is the node's value in this step. The minimum is found by a pattern
-search, which starts at the best action of the node's menu, and looks ever more closely around its best point. That needs
-no derivatives, and so also finds a minimum at a kink or a bound.
+search, which starts at the best action of the node's menu, and looks ever more closely around its best point. That
+needs no derivatives, and so also finds a minimum at a kink or a bound.
 
 Arrays are for T steps, R regimes, S nodes, A actions on a menu, and k components of an action.
 """
@@ -34,16 +34,18 @@ class GridSolution(NamedTuple):
         flow: the flow of its kernels.
         last_values: [R, S], an agent's values after the last step.
         externality: [T, R, S], or [T, R, S, A] if the model reads the mean action. It is None for selfish agents.
+        gap: what other plans would still save to first order, if the solver has said so.
     """
 
     flow: Flow
     last_values: Floats
     externality: Floats | None = None
+    gap: float = 0.0
 
     @classmethod
     def of(cls, plan: Plan) -> "GridSolution":
         externality = None if plan.derivatives is None else plan.gradient.externality
-        return cls(plan.flow, plan.response.costate[-1], externality)
+        return cls(plan.flow, plan.response.costate[-1], externality, plan.gap)
 
 
 class Polished(NamedTuple):

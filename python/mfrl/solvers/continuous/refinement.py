@@ -1,9 +1,9 @@
 """Chooses the actions of a continuous model's grid, by solving it with ever narrower menus.
 
 The first menu spans the whole box of actions, which users may have made far too wide. After each solution, every node's
-window shrinks to the actions that the node has used, with a margin. This stops once continuous actions would save little
-more than those of the menu, or once the windows no longer shrink. If the saving is then still large, the menus get
-more actions.
+window shrinks to the actions that the node has used, with a margin. This stops once continuous actions would save
+little more than those of the menu, or once the windows no longer shrink. If the saving is then still large, the menus
+get more actions.
 
 Arrays are for T steps, R regimes, S nodes, A actions on a menu, and k components of an action.
 """
@@ -39,8 +39,8 @@ _NEGLIGIBLE_MIXING = (
     1e-3  # Mixing actions matters if it saves more than this share of the scale of the costs.
 )
 _WORTHWHILE_SHRINKING = 0.6  # New windows are tried only if they are narrower by this factor.
-# If they are not, the menu gets more actions, but only if continuous ones save more than this share of the scale.
-_SAVING_FOR_MORE_ACTIONS = 0.015
+# If they are not, the menu gets more actions, but only if it misses the accuracy by this factor.
+_SHORTFALL_FOR_MORE_ACTIONS = 50
 _FEW_AGENTS = 0.02  # It does not matter if at most this share of the agents would act outside their windows.
 # A node's window covers only the steps in which it holds at least this share of the most agents that it ever holds.
 _PRESENCE = 1e-3
@@ -82,6 +82,13 @@ class Refined:
         flow = self.solution.flow
         return flow.scenario.weights[:-1, :, None] * flow.laws[:-1]
 
+    def mean_law(self, step: int) -> Floats:
+        """Return the law [S] at the start of a step, averaged over the regimes."""
+        flow = self.solution.flow
+        first_regimes, chain = flow.model.first_regimes, flow.scenario.chain
+        regimes = first_regimes if chain is None else first_regimes @ np.linalg.matrix_power(chain, step)
+        return np.asarray(regimes @ flow.laws[step])
+
     @cached_property
     def scale(self) -> float:
         """How much the costs vary along the flow, against which a saving is large or small."""
@@ -89,10 +96,13 @@ class Refined:
 
     @property
     def spread_per_step(self) -> float:
-        """The mean absolute deviation of what the agents pay in a step."""
+        """How far a step's costs are from their mean: under the solution's actions, or if more, under the whole menu."""
         flow = self.solution.flow
-        deviations = (flow.kernels * np.abs(flow.costs - flow.stage_costs[:-1, :, None, None])).sum(axis=3)
-        return float(np.vdot(self.masses, deviations) / self.masses.sum())
+        deviations = np.abs(flow.costs - flow.stage_costs[:-1, :, None, None])
+        kernels = (flow.kernels, flow.model.spec.uniform_kernel)
+        return max(
+            float(np.vdot(self.masses, (kernel * deviations).sum(axis=3))) for kernel in kernels
+        ) / float(self.masses.sum())
 
     @property
     def needs_mixing(self) -> bool:
@@ -101,7 +111,7 @@ class Refined:
 
     @property
     def may_gain_from_mixing(self) -> bool:
-        """Whether drawing from the menu is worth a trial: it `needs_mixing`, or many agents are at a jump of the action.
+        """Whether drawing from the menu is worth a trial: it `needs_mixing`, or many agents are where actions jump.
 
         Interpolating across a jump also takes a mean of two distant actions.
         """
@@ -132,7 +142,7 @@ def refine(
     Args:
         law: [S], the law from which the `solver` starts.
         accuracy: a menu is fine enough if continuous actions save at most this share of the scale of the costs.
-        first_actions: [k, T, R, S], a first guess.
+        first_actions: [T, R, S, k], a first guess.
         first_menu: by default it spans the whole box.
         first_step: the model's step at which the solver begins.
         as_result: turns the latest solution into the caller's result, in case a time limit passes.
@@ -142,13 +152,15 @@ def refine(
     with silencing_warnings(), checkpointing(None), offering(lambda: refined and as_result(refined)):
         for _ in range(_MOST_MENUS):
             grid_model = GridModel(model, menu.actions, law, first_step)
-            first_kernels = None if first_actions is None else menu.kernels_near(first_actions)
+            first_kernels = (
+                None if first_actions is None else menu.kernels_near(np.moveaxis(first_actions, -1, 0))
+            )
             latest = Refined(menu, grid_model, solver(grid_model.dynamics, first_kernels))
             next_menu = _next_menu(latest, accuracy)
             refined = latest
             if next_menu is None:
                 break
-            menu, first_actions = next_menu, refined.polished.best
+            menu, first_actions = next_menu, np.moveaxis(refined.polished.best, 0, -1)
             law = refined.masses.sum(axis=(0, 1)) / refined.masses.sum()
     assert refined is not None
     return refined
@@ -181,7 +193,7 @@ def _next_menu(refined: Refined, accuracy: float) -> Menu | None:
     shrinking = ((next_menu.spacings / menu.spacings) @ shares).min()
     if is_too_narrow or shrinking < _WORTHWHILE_SHRINKING:
         return next_menu
-    return next_menu.denser() if savings > _SAVING_FOR_MORE_ACTIONS * refined.scale else None
+    return next_menu.denser() if savings > _SHORTFALL_FOR_MORE_ACTIONS * accuracy * refined.scale else None
 
 
 def _may_be_far_too_coarse(refined: Refined) -> bool:

@@ -17,13 +17,16 @@ from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import ModelDynamics, dynamics_of, mean_field_of
 from mfrl.problems.statement.continuous import ContinuousModel
 from mfrl.solvers.continuous.particles import best_trial, warn_of_faults_of_the_grid
-from mfrl.solvers.continuous.refinement import GridSolver, Refined, refine
+from mfrl.solvers.continuous.refinement import Refined
 from mfrl.support.checks import Floats
 
 _KEY = 0  # These solvers take no seed, so their particles always draw the same numbers.
 
 
-_ACCURACY = 3e-5  # That of the last menu; see `refine`.
+# The accuracy of the last menu; see `refine`. An error in the actions changes a planner's cost only to second order, but
+# an equilibrium's law to first order.
+ACCURACY_OF_PLANS = 3e-5
+ACCURACY_OF_GAMES = 1e-6
 
 
 def planning_dynamics_of(model: object, advice: str) -> ModelDynamics | ContinuousDynamics:
@@ -31,15 +34,6 @@ def planning_dynamics_of(model: object, advice: str) -> ModelDynamics | Continuo
     if isinstance(model, ContinuousModel):
         return cast(ContinuousDynamics, dynamics_of(model))
     return mean_field_of(model, advice)
-
-
-def choose_menu(
-    model: ContinuousDynamics, law: Floats, solver: GridSolver, first: Floats | None = None
-) -> Refined:
-    """Return the last menu with its rough solution. `first` [T, 1, S, k] is the user's first guess, or None."""
-    return refine(
-        model, law, solver, _ACCURACY, first_actions=None if first is None else np.moveaxis(first, -1, 0)
-    )
 
 
 def continuous_actions(
@@ -61,13 +55,11 @@ def continuous_actions(
         name: ConstantPolicy(spec, actions[0]) if steps is None else OpenLoopPolicy(spec, actions)
         for name, actions in by_name.items()
     }
-    mixture = Mixture(
-        np.moveaxis(refined.menu.actions, 0, -1).copy(), refined.solution.flow.kernels[:steps, 0]
-    )
+    mixture = Mixture(refined.menu.by_node, refined.solution.flow.kernels[:steps, 0])
     if refined.may_gain_from_mixing:
         policies["mixed"] = mixture.policy(spec)
     aim = _cost_of_best_responses(refined, steps) if is_selfish else None
-    name, trial = best_trial(model, policies, law, _KEY, aim)
+    name, trial = best_trial(model, policies, law, _KEY, aim=aim)
     warn_of_faults_of_the_grid(refined.grid_model.step, trial, law, refined.spread_per_step)
     kernels = spec.for_users(by_name.get(name, by_name["means"]))
     actions = {"kernel": kernels[0]} if steps is None else {"kernels": kernels}

@@ -10,8 +10,8 @@ It differs from SciPy's solvers in two ways. The directions serve any number of 
 further results that are linear in the direction, which are combined just as the directions are. So they agree exactly
 with the solution even if the products come from finite differences.
 
-Reference: S. C. Eisenstat, H. C. Elman and M. H. Schultz (1983), "Variational iterative methods for nonsymmetric systems
-of linear equations", SIAM Journal on Numerical Analysis 20(2).
+Reference: S. C. Eisenstat, H. C. Elman and M. H. Schultz (1983), "Variational iterative methods for nonsymmetric
+systems of linear equations", SIAM Journal on Numerical Analysis 20(2).
 """
 
 from collections.abc import Callable

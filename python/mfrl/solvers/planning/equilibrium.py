@@ -34,9 +34,9 @@ from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.problems.statement.continuous import ContinuousModel, starting_from
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.continuous.polishing import GridSolution
-from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE
+from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE, refine
 from mfrl.solvers.continuous.results import (
-    choose_menu,
+    ACCURACY_OF_GAMES,
     continuous_actions,
     planning_dynamics_of,
 )
@@ -154,7 +154,7 @@ def equilibrium(
         return GridSolution.of(rough_run.best_plan())
 
     arguments_checked()
-    rough = choose_menu(dynamics, law, solve_roughly, first_kernels)
+    rough = refine(dynamics, law, solve_roughly, ACCURACY_OF_GAMES, first_actions=first_kernels)
     run = run_on(rough.grid_model.dynamics, tolerance)
     run.solve(rough.solution.flow.kernels, iterations, history, progress, advice)
     exact = replace(rough, solution=GridSolution.of(run.best_plan()))

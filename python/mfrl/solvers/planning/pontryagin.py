@@ -33,9 +33,9 @@ from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.problems.statement.continuous import ContinuousModel, starting_from
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.continuous.polishing import GridSolution
-from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE
+from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE, refine
 from mfrl.solvers.continuous.results import (
-    choose_menu,
+    ACCURACY_OF_PLANS,
     continuous_actions,
     planning_dynamics_of,
 )
@@ -173,7 +173,7 @@ def pontryagin(
         )
 
     arguments_checked()
-    rough = choose_menu(dynamics, law, plan_roughly, first_kernels)
+    rough = refine(dynamics, law, plan_roughly, ACCURACY_OF_PLANS, first_actions=first_kernels)
     search = search_on(rough.grid_model.dynamics, rough.solution.flow.kernels, tolerance, rounds)
     plan, has_converged = _run(search, steps, history, progress)
     actions = continuous_actions(

@@ -25,9 +25,9 @@ from mfrl.problems.dynamics.interface import Dynamics, ModelDynamics
 from mfrl.problems.statement.continuous import ContinuousModel, starting_from
 from mfrl.problems.statement.finite import FiniteModel
 from mfrl.solvers.continuous.polishing import GridSolution
-from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE
+from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE, refine
 from mfrl.solvers.continuous.results import (
-    choose_menu,
+    ACCURACY_OF_GAMES,
     continuous_actions,
     planning_dynamics_of,
 )
@@ -134,7 +134,7 @@ def stationary_equilibrium(
         )
         return _on_the_grid(finite, rough)
 
-    chosen = choose_menu(dynamics, guess, solve_roughly)
+    chosen = refine(dynamics, guess, solve_roughly, ACCURACY_OF_GAMES)
     found = _solve(chosen.grid_model.dynamics, guess, tolerance, iterations, history, progress)
     exact = replace(chosen, solution=_on_the_grid(chosen.grid_model.dynamics, found))
     return replace(found, **continuous_actions(dynamics, exact, found.law, steps=None, is_selfish=True))
@@ -167,7 +167,8 @@ def _solve(
         advice = "Raise iterations, or try" if has_used_all else "The model's functions may jump there. Try"
         warn(
             f"{_NAME} did not converge to tol={tol:g}: an agent still saves {best.exploitability:.2g} by deviating, of "
-            f"the cost {best.cost:.6g}, and a step changes the law by {best.drift:.2g}. {advice} another mu0 or a higher tol"
+            f"the cost {best.cost:.6g}, and a step changes the law by {best.drift:.2g}. "
+            f"{advice} another mu0 or a higher tol"
         )
     return StationaryEquilibrium(
         law=best.law,

@@ -170,7 +170,7 @@ class Point:
     """
 
     def __init__(self, homotopy: Homotopy, unknowns: Unknowns, *, is_rough: bool = False) -> None:
-        """With `is_rough`, Newton's step sees only the main trends of the model's functions, and not their small jumps."""
+        """With `is_rough`, Newton's step sees only the main trends of the model's functions, and not small jumps."""
         check_deadline()
         self._difference_step = _ROUGH_DIFFERENCE_STEP if is_rough else homotopy.difference_step
         self._most_directions = _MOST_ROUGH_DIRECTIONS if is_rough else _MOST_DIRECTIONS
@@ -263,7 +263,7 @@ class Point:
         )
 
     def _solver_across(self, normal: Floats) -> KrylovSolver:
-        """Return the solver for changes of the law and the level, whose last equation is on the motion along `normal`."""
+        """Return the solver for changes of the law and the level. Its last equation sets the motion along `normal`."""
 
         def product(direction: Floats) -> tuple[Floats, Floats]:
             log_law_change, level_change = direction[:-1], direction[-1]

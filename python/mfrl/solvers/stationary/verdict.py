@@ -1,7 +1,7 @@
 """Tests whether a law and a kernel are a stationary equilibrium, by one step of the flow and an exact best response.
 
-The test is in the user's own game, and shares nothing with the smoothed equations of the search. Arrays are for S states
-and A actions.
+The test is in the user's own game, and shares nothing with the smoothed equations of the search. Arrays are for S
+states and A actions.
 """
 
 from typing import NamedTuple
