@@ -5,8 +5,8 @@
 With `--alone` it leaves out the particle models, which take most of the time. With `--more` it takes 30
 further scalar models with common noise, half of them with a horizon.
 
-A policy's cost comes from a plain
-NumPy simulation in this file. For a linear-quadratic model, the optimal policy is simulated on the same random numbers.
+A policy's cost comes from a plain NumPy simulation in this file. For a linear-quadratic model, the optimal policy is
+simulated on the same random numbers.
 """
 
 import sys

@@ -49,9 +49,8 @@ SUITE_METHODS = {
     "Boltzmann policy iteration": ["algorithm=pi", "algorithm.pi.variant=boltzmann_policy_iteration"],
     "particle swarm": ["algorithm=pso"],
 }
-MOST_SWARM_WORK = (
-    5000  # Of states · actions · noises. On a larger game, the swarm's 200 particles take too long.
-)
+# Of states · actions · noises. On a larger game, the swarm's 200 particles take too long.
+MOST_SWARM_WORK = 5000
 
 
 def random_game(seed, n_states=25, strength=25, moves_depend=False, discount=0.9, interaction="states"):

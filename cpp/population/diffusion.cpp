@@ -1,11 +1,10 @@
 // The Markov chain approximation of a diffusion. Each axis moves independently, in two stages whose sum has
 // the step's mean exactly, and its variance too unless that is smaller than the grid can show.
 //
-// 1. The agent goes to the node nearest to the mean, or to a neighbour of that. If the mean lies f beyond the
-// node,
-//    the probabilities (b + f² - f) / 2, 1 - b - f² and (b + f² + f) / 2 give the variance b. With b = 1/4
-//    they are the quadratic B-spline. That adds the same variance wherever the mean lies. Linear weights
-//    would add f (1 - f), and so would reward agents for aiming at the nodes.
+// 1. The agent goes to the node nearest to the mean, or to a neighbour of that. If the mean lies f beyond
+//    the node, the probabilities (b + f² - f) / 2, 1 - b - f² and (b + f² + f) / 2 give the variance b.
+//    With b = 1/4 they are the quadratic B-spline. That adds the same variance wherever the mean lies.
+//    Linear weights would add f (1 - f), and so would reward agents for aiming at the nodes.
 // 2. A symmetric noise, which is nearly normal, adds the rest of the variance.
 #include "population/diffusion.hpp"
 
@@ -21,8 +20,8 @@ namespace {
 constexpr double kSplineVariance = 0.25;
 constexpr double kFarthestMean = 1e9;    // A mean is clamped to this, so that it fits in an integer.
 constexpr double kSameVariance = 1e-12;  // The noise is computed again only if its variance changes by more.
-constexpr double kSquaredTailNode =
-    3.0;  // In variances. Mass at that distance keeps a normal's fourth moment.
+// In variances. Mass at that distance keeps a normal's fourth moment.
+constexpr double kSquaredTailNode = 3.0;
 
 // The step along one axis: `weights[j]` is the probability of the node `nodes[j]`.
 class AxisStep {
@@ -63,7 +62,7 @@ class AxisStep {
   // Returns the node at which an agent arrives who heads for one that may lie beyond the edges.
   Index inside(Index node) const {
     const Index count = axis_.count;
-    if (axis_.boundary == DiffusionAxis::Boundary::kClamp) return std::clamp<Index>(node, 0, count - 1);
+    if (axis_.boundary == DiffusionAxis::Boundary::kOpen) return std::clamp<Index>(node, 0, count - 1);
     const Index period = axis_.boundary == DiffusionAxis::Boundary::kWrap ? count : 2 * count;
     const Index folded = (node % period + period) % period;
     return folded < count ? folded : period - 1 - folded;

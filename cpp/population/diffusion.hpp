@@ -8,7 +8,7 @@ namespace mfrl {
 // One axis of the grid. Its nodes are at the positions 0, 1, ..., count - 1, and its edges half a cell
 // beyond.
 struct DiffusionAxis {
-  enum class Boundary : Index { kClamp, kReflect, kWrap };
+  enum class Boundary : Index { kOpen, kReflect, kWrap };
 
   Index count;
   Boundary boundary;      // What happens to an agent who crosses an edge.

@@ -78,9 +78,86 @@ def test_agents_mix_actions_whose_mean_would_be_dear():
     model = model_with(
         cost=lambda x, a, law, z, t: (a**2 - 1) ** 2 + 5 * law.action_mean**2, horizon=2, start=[0.0]
     )
-    for solution in (mfrl.solve(model, seed=0), mfrl.pontryagin(model)):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*did not converge")  # The search need not prove the last digits.
+        solutions = mfrl.solve(model, seed=0), mfrl.pontryagin(model)
+    for solution in solutions:
         actions = mfrl.assign(model, solution.policy, np.zeros(4000), seed=0)
         assert np.mean((actions**2 - 1) ** 2) < 0.02 and abs(actions.mean()) < 0.1
+
+
+def dynamic_programme(model, actions):
+    """Return the optimal cost of a model that ignores the law, on a fine grid with Gauss-Hermite quadrature."""
+    x = np.linspace(model.domain.low, model.domain.high, 801)
+    noises, weights = np.polynomial.hermite_e.hermegauss(21)
+    deviation = model.volatility * np.sqrt(model.dt)
+    values = model.terminal_cost(x, None) if model.terminal_cost else np.zeros(len(x))
+    for _ in range(model.horizon):
+        smoothed = np.interp(x[:, None] + deviation * noises, x, values) @ weights / weights.sum()
+        arguments = (x[:, None], actions, None, None, 0)
+        next_values = np.interp(x[:, None] + model.dt * model.drift(*arguments), x, smoothed)
+        values = (model.dt * model.cost(*arguments) + next_values).min(axis=1)
+    return np.average(values, weights=model.start.pdf(x))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {  # Any order has a fixed cost.
+            "actions": mfrl.Box(0, 4),
+            "drift": lambda x, a, law, z, t: a - 0.5,
+            "cost": lambda x, a, law, z, t: 1.0 * (a > 0) + x**2 / 2,
+        },
+        {"actions": mfrl.Box(-3, 4), "cost": lambda x, a, law, z, t: 1.0 * (a != 0) + x**2 / 2},
+        {  # The first menu's best action lies in the wrong valley.
+            "actions": mfrl.Box(-5, 5),
+            "volatility": 0.05,
+            "cost": lambda x, a, law, z, t: a**2,
+            "terminal_cost": lambda x, law: 10 * np.sin(2 * x) ** 2,
+            "horizon": 1,
+        },
+    ],
+)
+def test_costs_that_are_not_convex_in_the_action(changes):
+    model = model_with(dt=1, start=stats.norm(0, 0.4), **changes)
+    actions = np.arange(100 * changes["actions"].low, 100 * changes["actions"].high + 1) / 100
+    cost = mfrl.solve(model, seed=0).candidates["grid"].mean
+    assert cost == pytest.approx(dynamic_programme(model, actions), rel=0.04)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, a, law, z, t: a**2 / 2 + 10 * (law.variance - 0.3) ** 2,
+        lambda x, a, law, z, t: a**2 / 2 + (x - law.mean) ** 4,
+    ],
+)
+def test_shocks_cost_nothing_if_only_the_spread_matters(cost):
+    arguments = {"domain": mfrl.Box(-5, 5), "cost": cost, "volatility": 0.3, "dt": 0.1, "horizon": 15}
+    calm = model_with(**arguments)
+    shaken = model_with(
+        drift=lambda x, a, law, z, t: a + 2 * z, common_noise=mfrl.GaussianNoise(1), **arguments
+    )
+    costs = [mfrl.solve(model, seed=0).candidates["grid"].mean for model in (calm, shaken)]
+    assert costs[1] == pytest.approx(costs[0], rel=0.03)
+
+
+@pytest.mark.heavy
+def test_the_crowd_leans_against_a_regime_that_it_has_seen():
+    # The regime is drawn anew in each step, and pushes all agents by ±0.3. Only the mean matters.
+    regimes = mfrl.MarkovNoise([-1.5, 1.5], np.full((2, 2), 0.5), [0.5, 0.5])
+    model = model_with(
+        domain=mfrl.Box(-4, 4),
+        drift=lambda x, a, law, z, t: a + z,
+        cost=lambda x, a, law, z, t: a**2 / 2 + 5 * law.mean**2,
+        common_noise=regimes,
+    )
+    gains, _ = riccati(1, 0.2, 1, 0.1, 1, 6)
+    policy = mfrl.solve(model, seed=0).policy
+    for regime, push in enumerate([-0.3, 0.3]):
+        actions = mfrl.assign(model, policy, np.linspace(-0.3, 0.7, 101), t=2, regime=regime)
+        assert actions.mean() == pytest.approx(-gains[2] * (0.2 + push), abs=0.05)
 
 
 def test_a_cost_that_is_steep_in_the_mean_action():

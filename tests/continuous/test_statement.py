@@ -21,7 +21,7 @@ def standing_still(x):
 
 def on_the_grid(model):
     dynamics = dynamics_of(model)
-    return GridModel(dynamics, Menu.whole(dynamics.field.box, model.n_states).actions, model.starts[0])
+    return GridModel(dynamics, Menu.whole(dynamics).actions, model.starts[0])
 
 
 def test_particles_follow_the_stated_equation():
@@ -249,3 +249,14 @@ def test_a_ready_made_model_can_be_pickled_and_keeps_its_formulas(build):
     assert costs[0] == costs[1]
     with pytest.raises(AttributeError, match="cost cannot be changed"):
         model.cost = None
+
+
+def test_a_cost_that_depends_on_the_time_only_briefly_needs_a_horizon():
+    with pytest.raises(ValueError, match="depend on t, which needs a horizon"):
+        model_with(cost=lambda x, a, law, z, t: a**2 + ((t > 3) & (t < 3.5)), horizon=None, discount=0.9)
+
+
+@pytest.mark.parametrize("statistic", [np.min, np.max, np.mean])
+def test_a_formula_must_not_take_a_statistic_of_its_arguments(statistic):
+    with pytest.raises(ValueError, match="must treat each entry of x and a alone"):
+        model_with(cost=lambda x, a, law, z, t: a**2 + (x - statistic(x)) ** 2)

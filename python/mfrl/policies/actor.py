@@ -119,6 +119,10 @@ def as_array_policy(policy: object, spec: Spec, name: str = "policy") -> Floats:
     if isinstance(getattr(policy, "policy", None), Policy):
         attribute = "policy" if name == "policy" else "kernels"
         raise TypeError(f"{name} is a whole solution; pass its .{attribute}")
+    if isinstance(policy, Policy) and name != "policy":
+        raise TypeError(
+            f"{name} must be an array, not a policy; pass the .kernels of a plan or an equilibrium"
+        )
     kernels = spec.as_kernels(name, policy)
     if len(kernels) == 0:
         raise ValueError(f"{name} has no steps; give a kernel for each")

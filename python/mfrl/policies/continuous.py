@@ -27,18 +27,21 @@ def _bins_of(spec: Spec) -> BinnedBox:
 class MeanFeedbackPolicy(LookupPolicy):
     """A plan with a linear correction for how far the population's mean is from the planned one.
 
-        action = planned action + gains @ (the mean position - the planned mean position)
+        action(x) = planned action(x) + gains(x) @ deviation
+        deviation = the mean position - the planned mean position
 
     Args:
         actions: [T, R, M, S, k], the planned actions.
         laws: [T, R, M, S], the planned laws.
         gains: [T, R, S, k, d].
+        is_carried: whether the plan is carried along with the population. The right side is then at x - deviation.
     """
 
-    def __init__(self, spec: Spec, actions: Floats, laws: Floats, gains: Floats) -> None:
+    def __init__(self, spec: Spec, actions: Floats, laws: Floats, gains: Floats, *, is_carried: bool) -> None:
         super().__init__(spec, actions, laws)
         self.ignores_law = False
         self._gains = gains
+        self._is_carried = is_carried
         self._nodes = _bins_of(spec).centres
 
     def _choose(
@@ -52,17 +55,22 @@ class MeanFeedbackPolicy(LookupPolicy):
         nearest = self._nearest(laws, t, regimes)
         deviations = (laws - of_step_and_regime(self._laws, t, regimes, nearest)) @ self._nodes
         corrections = np.einsum("bskd,bd->bsk", of_step_and_regime(self._gains, t, regimes), deviations)
-        return np.asarray(of_step_and_regime(self._logits, t, regimes, nearest) + corrections)
+        actions = np.asarray(of_step_and_regime(self._logits, t, regimes, nearest) + corrections)
+        if self._is_carried:
+            return _bins_of(self._spec).at(self._nodes - deviations[:, None], actions)
+        return actions
 
     def _contents(self) -> Contents:
-        return super()._contents().with_arrays(gains=self._gains)
+        return (
+            super()._contents().with_arrays(gains=self._gains, is_carried=np.array([float(self._is_carried)]))
+        )
 
     @classmethod
     def _from_contents(cls, saved: Contents) -> Self:
         spec = saved.spec
         actions, laws = read_tables(saved, len(spec.actions))
         gains = saved.array("gains", *actions.shape[:2], *spec.kernel_shape, len(_bins_of(spec).edges))
-        return cls(spec, actions, laws, gains)
+        return cls(spec, actions, laws, gains, is_carried=bool(saved.array("is_carried", 1)[0]))
 
     def _summary(self) -> str:
         return "a plan with feedback on the mean"

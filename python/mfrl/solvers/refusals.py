@@ -21,6 +21,8 @@ def needs_a_model(solver: str, problem: Dynamics) -> str | None:
     """Return a reason if the problem can only be sampled, so that one agent's transition and cost are unknown."""
     if isinstance(problem, ModelDynamics):
         return None
+    if isinstance(problem, ContinuousDynamics):
+        return f"{solver} needs the transition and the cost of a FiniteModel; give a ContinuousModel to solve"
     return f"{solver} needs the transition and the cost of a FiniteModel; ddpg learns from samples alone"
 
 

@@ -25,21 +25,10 @@ _TRIAL_NOISES = 3
 _TRIAL_BATCH = 4
 _TRIAL_ACTIONS = 5
 _TRIAL_NODES = 7  # Along each axis.
-_TRIAL_STEPS = (
-    1,
-    2,
-    3,
-    5,
-    8,
-    13,
-    30,
-    70,
-    170,
-    400,
-    1000,
-    10_000,
-    100_000,
-)  # A formula may differ from step 0 at these.
+# Without a horizon, a formula must be the same at all these steps.
+_TRIAL_STEPS = np.append(np.arange(1000.0), np.geomspace(1000, 1e6, 50).round())
+# If a formula is not finite at a bound of the actions, as -log(a) is at 0, they stay inside by this share of the width.
+_INSET = 1e-9
 _ROUNDING = 1e-9  # Results are the same if they differ by less than this share of the largest.
 
 
@@ -144,14 +133,12 @@ class Formulas:
 
         # A drift has a component for each coordinate, a cost has one, and a volatility may have either number.
         lengths = {"drift": [self._dimensions], "volatility": [1, self._dimensions]}.get(name, [1])
+        for_each = x.shape[1:] if has_vector_positions else x.shape
         try:
             result, _ = layout.from_user(name, returned)
             if len(result) not in lengths:
-                raise WrongShape(
-                    (len(result), *x.shape[has_vector_positions:]) if len(result) > 1 else np.shape(returned)
-                )
+                raise WrongShape((len(result), *for_each) if len(result) > 1 else np.shape(returned))
         except WrongShape as error:
-            for_each = x.shape[has_vector_positions:]
             wanted = " or ".join(dict.fromkeys(str(for_each if n == 1 else (n, *for_each)) for n in lengths))
             raise ValueError(
                 f"{name} returned shape {error} for x of shape {x.shape}, the first of them "
@@ -212,7 +199,7 @@ class Formulas:
             self._require_independent_cases(name, formula, situation, result)
             self._is_flat[name] = not self._agrees_when_compact(name, formula, situation, result)
             if name != "terminal_cost" and horizon is None:
-                self.depends_on_time |= self._differs_later(name, grid)
+                self.depends_on_time |= self._differs_later(name, coarse)
 
     def _require_independent_cases(
         self, name: str, formula: Callable[..., Any], situation: Situation, result: Floats
@@ -224,6 +211,8 @@ class Formulas:
             for argument in arguments:
                 if isinstance(argument, np.ndarray):
                     argument[..., half:] = argument[..., :1]
+            x = arguments[0]
+            x[..., -2:] += np.ptp(x) * np.array([-2, 2])  # This changes x.min() and x.max() too.
             return formula(*arguments)
 
         def first_half(array: Floats) -> Floats:
@@ -241,19 +230,41 @@ class Formulas:
     ) -> bool:
         try:
             compact = self._call(name, formula, situation, Layout(situation.shape, is_flat=False))
-        except (
-            Exception
-        ):  # The formula has worked in the flat layout, so the layout is to blame for any error.
+        except Exception:
+            # The formula has worked in the flat layout, so the layout is to blame for any error.
             return False
         return _are_close(compact, result)
 
     def _differs_later(self, name: str, grid: Grid) -> bool:
+        situation = self.trial_situation(grid, _TRIAL_STEPS)
+        at_the_start = replace(situation, steps=np.zeros_like(situation.steps), readings={})
+        formula, layout = self._formulas[name], Layout(situation.shape, self._is_flat[name])
+        assert callable(formula)
+        # A function of t may overflow at a late step, so its result is not checked here.
+        later = self._call(name, formula, situation, layout)
+        return not _are_close(later, self.evaluate(name, at_the_start))
+
+    def usable_actions(self, grid: Grid) -> tuple[Floats, Floats]:
+        """Return the lowest and the highest action [k] to try: the bounds, unless a formula is not finite there."""
+        low, high = np.atleast_1d(self._actions.low), np.atleast_1d(self._actions.high)
         situation = self.trial_situation(grid, np.zeros(1))
-        first = self.evaluate(name, situation)
-        later = (
-            self.evaluate(name, replace(situation, steps=by_population([step]))) for step in _TRIAL_STEPS
-        )
-        return not all(_are_close(result, first) for result in later)
+        assert situation.actions is not None
+        usable = np.stack([low, high])
+        for component, inset in enumerate(_INSET * (high - low)):
+            for side, inwards in enumerate((inset, -inset)):
+                actions = situation.actions.copy()
+                actions[component] = usable[side, component]
+                if not self._are_finite(replace(situation, actions=actions)):
+                    usable[side, component] += inwards
+        return usable[0], usable[1]
+
+    def _are_finite(self, situation: Situation) -> bool:
+        try:
+            for name in ("drift", "volatility", "cost"):
+                self.evaluate(name, situation)
+        except ValueError:
+            return False
+        return True
 
 
 def _are_close(one: Floats, other: Floats) -> bool:

@@ -1,10 +1,11 @@
 """A `ContinuousModel` as a finite model, whose states are the grid's nodes and whose actions come from a *menu*.
 
 A menu [k, S, A] lists A continuous actions with k components for each of the S nodes. The transition is the Markov
-chain approximation of cpp/population/diffusion.cpp, which has the mean and the variance of the model's step.
+chain approximation of cpp/population/diffusion.cpp, which has the mean of the model's step. It has the
+variance too, unless that is less than the grid can show.
 
 The solvers plan for one flow. So the finite model has no i.i.d. common noise, and takes means over its values, the
-*shocks*. Markov noise stays as it is.
+*shocks*. Their variance may be added to that of each agent's own noise; see `Setting`. Markov noise stays as it is.
 
 The externalities come from differences in the few statistics that a formula reads. A statistic such as the mean is a
 sum Σ law(s) φ(s), so one more agent at s changes it by φ(s), and
@@ -22,7 +23,7 @@ Springer.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,24 @@ _DIFFERENCE_STEP = 3e-7  # A statistic is changed by this share of its scale.
 _ALLOWED_OVERSHOOT = 1e-9  # In cells.
 
 
+class Setting(NamedTuple):
+    """Where a finite model begins, and how it treats the shocks.
+
+    Attributes:
+        first_step: the continuous model's step at which it begins.
+        first_regime: the regime in that step. By default it is as uncertain as it is from the continuous model's start.
+        adds_shocks: whether the shocks count as each agent's own noise. Then agents beware of them, but the planned
+            population also spreads, whereas a shock really shifts it as a whole.
+    """
+
+    first_step: int = 0
+    first_regime: int | None = None
+    adds_shocks: bool = True
+
+
+PLAIN = Setting()
+
+
 class GridStep:
     """One step of a continuous model from every node of its grid, under any actions.
 
@@ -56,14 +75,12 @@ class GridStep:
             agents get at least this variance, so that the choice of an action does not change it.
     """
 
-    def __init__(self, model: ContinuousDynamics) -> None:
+    def __init__(self, model: ContinuousDynamics, *, adds_shocks: bool) -> None:
         self.model = model
         self.grid = model.grid
         self._formulas = model.formulas
         self.least_variances = np.zeros(len(self.grid.counts))
-        # The shocks count as each agent's own noise, so that agents beware of them. But unlike that noise they do not
-        # spread the population, so they are left out if the formulas can see how it is spread.
-        self._adds_shocks = not (self._formulas.any_reads("density") or self._formulas.any_reads("expect"))
+        self._adds_shocks = adds_shocks
 
     def situation(
         self, laws: Floats, action_mean: Floats | None, actions: Floats, z: Floats | None, t: Ints
@@ -198,7 +215,7 @@ class GridFunction:
                 change = lengths * (np.arange(len(reading.value)) == component).reshape(-1, 1, 1, 1, 1)
                 changed = results(replace(situation, readings={}, changes={key: change}))
                 slopes = joint_laws * (changed - unchanged) / change[component, 0]
-                gradient += self._through(reading, component, slopes, situation)
+                gradient += self._externality_through(reading, component, slopes, situation)
         gradient = gradient.reshape(law.shape)
         by_law = (law * gradient).reshape(len(law), -1).sum(axis=1)
         return np.asarray(gradient - by_law.reshape(-1, *[1] * (law.ndim - 1)))
@@ -218,7 +235,9 @@ class GridFunction:
             terms = np.abs(self._menu if reading.summands is None else reading.summands)
         return np.full((1, 1, 1, 1, 1), terms.mean() or 1.0)
 
-    def _through(self, reading: Reading, component: int, slopes: Floats, situation: Situation) -> Floats:
+    def _externality_through(
+        self, reading: Reading, component: int, slopes: Floats, situation: Situation
+    ) -> Floats:
         """Return the externality [B, S, A or 1] through a statistic, from each agent's `slopes` [B, S, A] in it."""
         crowd = situation.crowd
         if reading.name == "density":
@@ -254,7 +273,6 @@ class GridModel:
         model: the continuous model.
         menu: [k, S, A].
         typical_law: [S], a law near the flow. Actions are forbidden if they lead off an open domain at that law.
-        first_step: the model's step at which the finite model begins.
 
     Attributes:
         dynamics: the finite model as the solvers take it.
@@ -262,16 +280,19 @@ class GridModel:
     """
 
     def __init__(
-        self, model: ContinuousDynamics, menu: Floats, typical_law: Floats, first_step: int = 0
+        self, model: ContinuousDynamics, menu: Floats, typical_law: Floats, setting: Setting = PLAIN
     ) -> None:
         self.menu = menu
-        self.first_step = first_step
-        self.step = GridStep(model)
+        self.setting = setting
+        self.step = GridStep(model, adds_shocks=setting.adds_shocks)
+        first_step = setting.first_step
         formulas = model.formulas
         is_joint = formulas.any_reads("action_mean")
         regimes = None
         if isinstance(noise := model.noise, MarkovNoise):
             first_regimes = noise.start @ np.linalg.matrix_power(noise.matrix, first_step)
+            if setting.first_regime is not None:
+                first_regimes = np.eye(len(first_regimes))[setting.first_regime]
             regimes = MarkovNoise(noise.values, noise.matrix, first_regimes)
         horizon = None if model.horizon is None else model.horizon - first_step
         self.transition, cost, terminal_cost = (
@@ -292,7 +313,7 @@ class GridModel:
             for t in range(horizon or 1)
             for regime in range(model.spec.n_regimes)
         ]
-        allowed, is_always_the_same = self._survey(situations)
+        allowed, is_always_the_same = self._try_all_steps(situations)
         first_transitions = self.step.transitions(situations[0])
         is_constant = is_always_the_same and not any(situation.readings for situation in situations)
 
@@ -311,7 +332,7 @@ class GridModel:
         )
         self.dynamics = MeanField(functions, regimes, typical_law[None])
 
-    def _survey(self, situations: list[Situation]) -> tuple[Bools, bool]:
+    def _try_all_steps(self, situations: list[Situation]) -> tuple[Bools, bool]:
         """Take a step in each situation, and set the least variances.
 
         Return the allowed actions [S, A], and whether the step was the same in all.

@@ -21,7 +21,7 @@ from mfrl.problems.continuous.layout import Layout, WrongShape
 from mfrl.support.checks import Floats, Ints
 
 # This share of the agents is added to every cell for the density, so that its logarithm is finite everywhere.
-_TRACE = 1e-12
+_LEAST_MASS = 1e-12
 
 
 class Crowd(ABC):
@@ -80,7 +80,7 @@ class GridCrowd(Crowd):
 
     @cached_property
     def density(self) -> Floats:
-        return (self._masses + _TRACE) / self.grid.cell_volume
+        return (self._masses + _LEAST_MASS) / self.grid.cell_volume
 
     def partners(self) -> Iterator[tuple[Floats, Floats]]:
         for node in range(self.grid.size):
@@ -119,9 +119,8 @@ class ParticleCrowd(Crowd):
 
     def partners(self) -> Iterator[tuple[Floats, Floats]]:
         n_particles = self.positions.shape[3]
-        if (
-            n_particles > self.grid.size
-        ):  # There would be too many pairs, so the nodes stand for the particles.
+        if n_particles > self.grid.size:
+            # There would be too many pairs, so the nodes stand for the particles.
             yield from GridCrowd(self.grid, self._laws).partners()
         else:
             for particle in range(n_particles):
@@ -223,9 +222,13 @@ class Law:
 
         # A function that uses the formula's own arguments shows that by returning many values for one position.
         single = self._layout._replace(shape=(1, 1, 1, 1))
-        trial, is_vector = evaluated(crowd.positions[:, :, :1, :1], single, self._layout)
-        if trial[0].size == 1 or (not self._layout.is_flat and trial[0].size == trial.shape[2]):
-            batch = max(trial.shape[2], crowd.positions.shape[2])
+        at_one, is_vector = evaluated(crowd.positions[:, :, :1, :1], single, self._layout)
+        n_values, n_populations = at_one[0].size, at_one.shape[2]
+        # One that uses only `t` or the law's statistics returns a value for each population, and is no sum over pairs.
+        has_one_for_each_population = not self._layout.is_flat and n_values == n_populations
+        is_the_same_for_all_agents = n_values == 1 or has_one_for_each_population
+        if is_the_same_for_all_agents:
+            batch = max(n_populations, crowd.positions.shape[2])
             whole = self._layout._replace(shape=(1, batch, crowd.positions.shape[3], 1))
             summands, _ = evaluated(crowd.positions, whole, whole)
             return self._read(key, Reading("expect", crowd.mean_of(summands), summands), is_vector=is_vector)

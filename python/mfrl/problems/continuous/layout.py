@@ -57,10 +57,10 @@ class Layout(NamedTuple):
         if array.ndim == 0:
             return array.reshape(1, 1, 1, 1, 1), False
         case_shape = (math.prod(self.shape),) if self.is_flat else self.shape
-        if array.shape == (2,) != case_shape:  # One number for each coordinate.
+        if array.shape == (2,) and case_shape != (2,):  # One number for each coordinate.
             return array.reshape(2, 1, 1, 1, 1), True
         is_vector = array.ndim == 1 + len(case_shape)
-        own_shape = array.shape[is_vector:]
+        own_shape = array.shape[1:] if is_vector else array.shape
         fits = len(own_shape) == len(case_shape) and all(
             length in (1, full) for length, full in zip(own_shape, case_shape, strict=True)
         )

@@ -40,9 +40,11 @@ from mfrl.support.checks import (
 from mfrl.support.errors import TooLargeError
 
 _FEWEST_POINTS = 3  # Along an axis.
-# By the number of dimensions: the default number of points along an axis is so many for each standard deviation of a
-# step's noise, but at least the second number and at most the third.
-_DEFAULT_POINTS = {1: (1.5, 50, 200), 2: (0.55, 21, 35)}
+# By the number of dimensions: the default number of points along an axis for each standard deviation of a step's noise,
+# and the limits of their total.
+_POINTS_PER_DEVIATION = {1: 1.5, 2: 0.55}
+_FEWEST_DEFAULT_POINTS = {1: 50, 2: 21}
+_MOST_DEFAULT_POINTS = {1: 200, 2: 45}
 
 # The particles that stand for the mean field. Under common noise, more episodes are worth more than more particles.
 _PARTICLES = 4096
@@ -78,6 +80,7 @@ class ContinuousModel(FiniteProblem):
         horizon: the number of steps, or None for no end. Without one, the functions must not depend on `t`.
         terminal_cost: a function of `(x, law)`, which is paid at the horizon.
         common_noise: gives `z`. For a Brownian one, take `GaussianNoise(1)` and add `σ * z / √dt` to the drift.
+            Agents see a `MarkovNoise`'s value before they act, and any other's only afterwards.
         boundary: "reflect" mirrors agents at the edges of the domain, and "wrap" joins opposite edges. With "open" they
             may leave it, and it only places the grid.
         points: the number of the grid's points along each axis. By default it follows from the volatility.
@@ -180,13 +183,14 @@ class ContinuousModel(FiniteProblem):
         low, high = np.atleast_1d(self.domain.low), np.atleast_1d(self.domain.high)
         dimensions = len(low)
         if points is None:
-            per_deviation, fewest, most = _DEFAULT_POINTS[dimensions]
+            fewest, most = _FEWEST_DEFAULT_POINTS[dimensions], _MOST_DEFAULT_POINTS[dimensions]
             trial = self._formulas.trial_situation(
                 Grid(low, high, (fewest,) * dimensions, self.boundary), np.zeros(1)
             )
             volatilities = np.abs(self._formulas.evaluate("volatility", trial))
             deviations = math.sqrt(self.dt) * np.median(volatilities.reshape(len(volatilities), -1), axis=1)
-            wanted = per_deviation * (high - low) / np.maximum(deviations, (high - low) / (most * 10))
+            deviations = np.maximum(deviations, (high - low) / (10 * most))  # There may be no noise at all.
+            wanted = _POINTS_PER_DEVIATION[dimensions] * (high - low) / deviations
             return Grid(
                 low, high, tuple(np.ceil(wanted).clip(fewest, most).astype(int).tolist()), self.boundary
             )
@@ -211,7 +215,7 @@ class ContinuousModel(FiniteProblem):
         return start, grid.spread(grid.neighbours(grid.folded(start.sample[:, None])))[0]
 
     def _change(self, changes: dict[str, Any]) -> None:
-        if "horizon" in changes and changes["horizon"] is None is not self.horizon:
+        if "horizon" in changes and changes["horizon"] is None and self.horizon is not None:
             raise AttributeError("the horizon cannot be taken away; build a new ContinuousModel")
         if "start" in changes:
             start, law = self._read_start("start", changes["start"])

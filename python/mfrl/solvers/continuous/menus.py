@@ -1,6 +1,9 @@
 """`Menu`: the finitely many actions among which each node of a continuous model's grid may choose.
 
-Each node has a *window*, a box within the model's actions, and its menu is a regular grid on that window. Arrays are
+Each node has a *window*, a box within the model's actions, and its menu is a regular grid on that window. But if
+the window holds 0, the action nearest to that is exactly 0, since doing nothing often saves a fixed cost.
+
+Arrays are
 for S nodes, A actions on a menu, and k = 1 or 2 components of an action. Actions have the component first.
 """
 
@@ -9,20 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from mfrl.problems.constraints.box import Box
-from mfrl.support.checks import Floats
+from mfrl.problems.continuous.particles import ContinuousDynamics
+from mfrl.support.checks import Floats, Ints
 
 # By the number of components, the actions along each on the first menu, and on the longest.
-_ACTIONS_PER_COMPONENT = {1: (13, 49), 2: (5, 9)}
+_FIRST_ACTIONS = {1: 13, 2: 5}
+_MOST_ACTIONS = {1: 49, 2: 9}
 _NARROWEST = 1e-10  # A window has at least this share of the box's width.
-# Actions stay inside their box by this share of its width, since a cost such as -log(a) is infinite at its end.
-_INSET = 1e-9
-
-
-def regular_shares(n_components: int, per_component: int) -> Floats:
-    """Return the points [k, per_component^k] of a regular grid on the unit box. The last component varies fastest."""
-    indices = np.indices((per_component,) * n_components).reshape(n_components, -1)
-    return indices / (per_component - 1)
 
 
 @dataclass(frozen=True)
@@ -42,14 +38,11 @@ class Menu:
     per_component: int
 
     @classmethod
-    def whole(cls, box: Box, n_nodes: int) -> "Menu":
-        """Return the menu whose every window is the whole box."""
-        inset = _INSET * (box.high - box.low)
-        lowest, highest = np.reshape(box.low + inset, (-1, 1)), np.reshape(box.high - inset, (-1, 1))
-        per_component, _ = _ACTIONS_PER_COMPONENT[len(lowest)]
-        return cls(
-            lowest.repeat(n_nodes, axis=1), highest.repeat(n_nodes, axis=1), lowest, highest, per_component
-        )
+    def whole(cls, model: ContinuousDynamics) -> "Menu":
+        """Return the menu whose every window is the model's whole box."""
+        lowest, highest = (corner[:, None] for corner in model.formulas.usable_actions(model.grid))
+        low, high = lowest.repeat(model.n_states, axis=1), highest.repeat(model.n_states, axis=1)
+        return cls(low, high, lowest, highest, _FIRST_ACTIONS[len(lowest)])
 
     @property
     def spacings(self) -> Floats:
@@ -59,8 +52,20 @@ class Menu:
     @cached_property
     def actions(self) -> Floats:
         """[k, S, A]."""
-        shares = regular_shares(len(self.low), self.per_component)
-        return self.low[:, :, None] + (self.high - self.low)[:, :, None] * shares[:, None]
+        actions = self.low[:, :, None] + self.spacings[:, :, None] * self._places
+        place_of_zero = np.rint(-self.low / self.spacings).clip(1, self.per_component - 2)  # The ends stay.
+        holds_zero = (self.low < 0) & (self.high > 0)
+        actions[holds_zero[:, :, None] & (self._places == place_of_zero[:, :, None])] = 0
+        return np.asarray(np.minimum(actions, self.high[:, :, None]))
+
+    @property
+    def _places(self) -> Ints:
+        """[k, 1, A], each action's index along each component. The last component varies fastest."""
+        return np.indices((self.per_component,) * len(self.low)).reshape(len(self.low), 1, -1)
+
+    def of_the_whole_box(self, per_component: int) -> "Menu":
+        """Return a menu for a single node, whose window is the whole box."""
+        return replace(self, low=self.lowest, high=self.highest, per_component=per_component)
 
     @property
     def by_node(self) -> Floats:
@@ -80,11 +85,11 @@ class Menu:
 
     def denser(self) -> "Menu | None":
         """Return the same windows with half the spacing, or None if that menu would be too long."""
-        _, most = _ACTIONS_PER_COMPONENT[len(self.low)]
+        most = _MOST_ACTIONS[len(self.low)]
         return replace(self, per_component=2 * self.per_component - 1) if self.per_component < most else None
 
     def kernels_near(self, actions: Floats) -> Floats:
-        """Return kernels [..., S, A] that mix the neighbours of some actions [k, ..., S], so as to have their mean."""
+        """Return kernels [..., S, A] that mix the neighbours of some actions [k, ..., S], to have about that mean."""
         kernels = np.ones((*actions.shape[1:], 1))
         for component, low, high, spacing in zip(actions, self.low, self.high, self.spacings, strict=True):
             places = (component.clip(low, high) - low) / spacing
@@ -95,10 +100,9 @@ class Menu:
     def slopes_of(self, by_action: Floats) -> Floats:
         """Return the slopes [k, ..., S] of an array [..., S, A] that is linear in the action."""
         n_components = len(self.low)
-        strides = self.per_component ** np.arange(n_components)[::-1]
+        # These are the last actions along each component, with all other components at their lowest.
+        ends = (self.per_component - 1) * self.per_component ** np.arange(n_components)[::-1]
+        differences = [by_action[..., end] - by_action[..., 0] for end in ends]
         return np.stack(
-            [
-                (by_action[..., stride] - by_action[..., 0]) / spacing
-                for stride, spacing in zip(strides, self.spacings, strict=True)
-            ]
+            [change / width for change, width in zip(differences, self.high - self.low, strict=True)]
         )

@@ -12,7 +12,6 @@ Arrays are for T steps, R regimes, S nodes, d dimensions, and k components of an
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -22,10 +21,10 @@ import numpy as np
 from mfrl.policies.base import Policy
 from mfrl.policies.continuous import MeanFeedbackPolicy, MixedPolicy
 from mfrl.policies.lookup import LookupPolicy
-from mfrl.problems.continuous.grid_model import GridModel
+from mfrl.problems.continuous.grid_model import GridModel, Setting
 from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import ModelDynamics
-from mfrl.solvers.continuous.feedback import WITH_FEEDBACK, measure_gains
+from mfrl.solvers.continuous.feedback import FEEDBACKS, corrected_for_regimes, measure_gains
 from mfrl.solvers.continuous.menus import Menu
 from mfrl.solvers.continuous.polishing import GridSolution
 from mfrl.solvers.continuous.refinement import ROUGH_TOLERANCE, Refined, refine
@@ -71,7 +70,8 @@ class Planner:
         growth: the factor by which one step magnifies a shift of the population's mean, if agents do not react.
     """
 
-    def __init__(self, model: ContinuousDynamics, effort: float) -> None:
+    def __init__(self, model: ContinuousDynamics, effort: float, *, adds_shocks: bool) -> None:
+        self._setting = Setting(adds_shocks=adds_shocks)
         self._model = model
         self._effort = effort
         self.windows: list[Window] = []
@@ -89,7 +89,7 @@ class Planner:
             steps = math.ceil(min(wanted, longest, _MOST_STEPS))
             # The plan's artificial end distorts its last steps. A stationary tail comes after them, as the very last.
             kept = list(range(steps // 2 if longest < wanted else 2 * steps // 3))
-            plan = self._plan(law, 0, steps, kept, wants_tail=min(wanted, longest) > _MOST_STEPS)
+            plan = self._plan(law, self._setting, steps, kept, wants_tail=min(wanted, longest) > _MOST_STEPS)
             self.windows = [
                 Window(plan, [*kept, -1] if plan.solution.flow.scenario.tail.is_stationary else kept)
             ]
@@ -98,14 +98,15 @@ class Planner:
         while first < horizon:
             steps = int(min(horizon - first, longest))
             kept = list(range(steps if first + steps == horizon else steps // 2))
-            self.windows.append(Window(self._plan(law, first, steps, kept), kept))
+            setting = self._setting._replace(first_step=first)
+            self.windows.append(Window(self._plan(law, setting, steps, kept), kept))
             law = self.windows[-1].plan.mean_law(len(kept))
             first += len(kept)
 
     def _plan(
         self,
         law: Floats,
-        first_step: int,
+        setting: Setting,
         steps: int,
         kept: list[int],
         *,
@@ -113,7 +114,7 @@ class Planner:
         first_actions: Floats | None = None,
         first_menu: Menu | None = None,
     ) -> Refined:
-        """Return the plan of so many steps from a law at the model's step `first_step`. See `refine` for the rest."""
+        """Return the plan of so many steps from a law [S]. See `refine` for the other arguments."""
 
         def search(grid_model: ModelDynamics, first_kernels: Floats | None, tol: float) -> GridSolution:
             has_tail = wants_tail and _can_afford_a_tail(grid_model)
@@ -126,7 +127,7 @@ class Planner:
 
         def as_solution(plan: Refined) -> Solution | None:
             """Return the result if a time limit passes now. It needs a plan for all steps."""
-            if first_step > 0 or len(kept) < (self._model.horizon or 0):
+            if setting != self._setting or len(kept) < (self._model.horizon or 0):
                 return None
             return PolicySolution(self._lookup([Window(plan, kept)], "best"))
 
@@ -137,7 +138,7 @@ class Planner:
             _ACCURACY / self._effort,
             first_actions=first_actions,
             first_menu=first_menu,
-            first_step=first_step,
+            setting=setting,
             as_result=as_solution,
         )
         with offering(lambda: as_solution(rough)):
@@ -150,18 +151,16 @@ class Planner:
 
     # Policies.
 
-    def _tables(
-        self, windows: list[Window], decisions_of: Callable[[Refined], Floats]
-    ) -> tuple[Floats, Floats]:
+    def _tables(self, windows: list[Window], by_window: list[Floats]) -> tuple[Floats, Floats]:
         """Return the windows' decisions [T, R, S, ...] and their laws, in the form that a `LookupPolicy` takes."""
-        decisions = np.concatenate([decisions_of(plan)[kept] for plan, kept in windows])
+        decisions = np.concatenate([own[window.kept] for own, window in zip(by_window, windows, strict=True)])
         laws = np.concatenate([plan.solution.flow.laws[:-1][kept] for plan, kept in windows])
         if self._model.horizon:
             return decisions[:, :, None], laws[:, :, None]
         return decisions.swapaxes(0, 1)[None].copy(), laws.swapaxes(0, 1)[None].copy()
 
     def _tables_of_actions(self, windows: list[Window], name: str) -> tuple[Floats, Floats]:
-        return self._tables(windows, lambda plan: np.moveaxis(plan.actions[name], 0, -1))
+        return self._tables(windows, [np.moveaxis(plan.actions[name], 0, -1) for plan, _ in windows])
 
     def _lookup(self, windows: list[Window], name: str) -> Policy:
         return LookupPolicy(self._model.spec, *self._tables_of_actions(windows, name))
@@ -171,37 +170,43 @@ class Planner:
         first_plan = self.windows[0].plan
         policies = {name: self._lookup(self.windows, name) for name in first_plan.actions}
         if len(self.windows) == 1 and first_plan.may_gain_from_mixing:  # Each window has a menu of its own.
-            tables = self._tables(self.windows, lambda plan: plan.solution.flow.kernels)
+            tables = self._tables(self.windows, [first_plan.solution.flow.kernels])
             policies["mixed"] = MixedPolicy(self._model.spec, *tables, first_plan.menu.by_node)
         return policies
 
     def policies_with_feedback(self, shifts: Floats) -> dict[str, Policy]:
         """Return policies that also react to the mean, as measured by shifting the population by `shifts` [d]."""
         by_step = self._model.horizon is not None
-        gains = []
+        gains, corrected = [], []
         for window in self.windows:
-            n_kept = len(window.kept) - window.plan.solution.flow.scenario.tail.is_stationary
-            gains.append(
-                measure_gains(window.plan, shifts, partial(self._replan, window), n_kept, by_step=by_step)
-            )
-        return {
-            name: MeanFeedbackPolicy(
-                self._model.spec,
-                *self._tables_of_actions(self.windows, name),
-                np.concatenate([of_window[name] for of_window in gains]),
-            )
-            for name in WITH_FEEDBACK
-        }
+            replan = partial(self._replan, window)
+            n_kept = sum(step >= 0 for step in window.kept)  # A stationary tail does not count.
+            gains.append(measure_gains(window.plan, shifts, replan, n_kept, by_step=by_step))
+            if self._model.spec.has_regimes:
+                corrected.append(np.moveaxis(corrected_for_regimes(window.plan, replan, n_kept), 0, -1))
 
-    def _replan(self, window: Window, law: Floats, step: int) -> Refined:
+        def with_feedback(tables: tuple[Floats, Floats], kind: str) -> Policy:
+            all_gains = np.concatenate([of_window[kind] for of_window in gains])
+            return MeanFeedbackPolicy(self._model.spec, *tables, all_gains, is_carried=kind == "carried")
+
+        policies = {
+            kind: with_feedback(self._tables_of_actions(self.windows, name), kind)
+            for kind, name in FEEDBACKS.items()
+        }
+        if corrected:
+            policies["corrected"] = with_feedback(self._tables(self.windows, corrected), "best")
+        return policies
+
+    def _replan(self, window: Window, law: Floats, step: int, regime: int | None) -> Refined:
         """Return a plan from another law at one of a window's steps, which ends where the window's own plan does."""
         plan = window.plan
         scenario = plan.solution.flow.scenario
         has_tail = scenario.tail.is_stationary
+        setting = plan.grid_model.setting
         return self._plan(
             law,
-            plan.grid_model.first_step + step,
-            scenario.steps - has_tail - step,
+            setting._replace(first_step=setting.first_step + step, first_regime=regime),
+            scenario.steps - int(has_tail) - step,
             window.kept,
             wants_tail=has_tail,
             first_actions=np.moveaxis(plan.polished.best[:, step:], 0, -1),
@@ -222,7 +227,7 @@ def _growth_of_the_mean(model: ContinuousDynamics, law: Floats) -> float:
     if not model.formulas.reads["drift"] or model.grid.boundary == "wrap":
         return 0.0
     grid = model.grid
-    grid_model = GridModel(model, Menu.whole(model.field.box, grid.size).middle, law)
+    grid_model = GridModel(model, Menu.whole(model).middle, law)
 
     def means_before_and_after(law: Floats) -> Floats:
         z = model.noise.values[:1] if model.noise is not None and model.spec.has_regimes else None

@@ -5,9 +5,10 @@ action at a node x in a step minimises the Hamiltonian
 
     H(x, a) = cost(x, a, law) + externality(x, a) + discount · E[next value at the next position]
 
-over all continuous actions a, and that minimum is the node's value in this step. The minimum is found by a pattern
-search, which starts at the best action of the node's menu, and looks ever more closely around its best point. That
-needs no derivatives, and so also finds a minimum at a kink or a bound.
+over the continuous actions a, and that minimum is the node's value in this step. The search for it starts at the best
+action of the node's menu, or of a dense scan of the whole box if that has found a deeper valley. A pattern search then
+looks ever more closely around its best point. That needs no derivatives, and so also finds a minimum at a kink or a
+bound. It may miss a valley that is narrower than the scan's spacing.
 
 Arrays are for T steps, R regimes, S nodes, A actions on a menu, and k components of an action.
 """
@@ -18,13 +19,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mfrl.problems.continuous.grid_model import GridModel
-from mfrl.solvers.continuous.menus import Menu, regular_shares
+from mfrl.solvers.continuous.menus import Menu
 from mfrl.solvers.core.flow import Flow
 from mfrl.solvers.planning.plan import Plan
 from mfrl.support.checks import Floats
 
-# By the number of components: the trial points along each, the factor by which the pattern shrinks, and its rounds.
-_PATTERNS = {1: (9, 0.25, 3), 2: (3, 0.5, 7)}
+# All four are by the number of an action's components.
+_SCANNED_POINTS = {1: 65, 2: 7}  # Along each component.
+_PATTERN_POINTS = {1: 9, 2: 3}  # Along each component.
+_SHRINKING = {1: 0.25, 2: 0.5}  # The factor by which the pattern shrinks in a round.
+_ROUNDS = {1: 3, 2: 7}
 
 
 class GridSolution(NamedTuple):
@@ -71,6 +75,7 @@ def polish(grid_model: GridModel, menu: Menu, solution: GridSolution) -> Polishe
     scenario = flow.scenario
     means = np.einsum("ksa,trsa->ktrs", menu.actions, flow.kernels)
     polished = Polished(np.empty(means.shape), means, np.empty(means.shape[1:]), np.empty(means.shape[1:]))
+    scan = menu.of_the_whole_box(_SCANNED_POINTS[len(means)])
     values = solution.last_values
     for t in reversed(range(scenario.steps)):
         next_values = values if scenario.chain is None else scenario.chain @ values
@@ -83,38 +88,50 @@ def polish(grid_model: GridModel, menu: Menu, solution: GridSolution) -> Polishe
 
         # As on the menu, no action may lead further off an open domain than is unavoidable.
         most_overshoot = overshoot.min(axis=2, keepdims=True)
-        best, on_menu_values = _least(
-            menu.actions[:, None], np.where(overshoot <= most_overshoot, on_menu, np.inf)
+        allowed_on_menu = np.where(overshoot <= most_overshoot, on_menu, np.inf)
+        best, on_menu_values = _least(menu.actions[:, None], allowed_on_menu)
+
+        scanned, overshoot = hamiltonian(scan.actions[:, None])
+        best_scanned, scanned_values = _least(
+            scan.actions[:, None], np.where(overshoot <= most_overshoot, scanned, np.inf)
         )
-        per_component, shrinking, rounds = _PATTERNS[len(best)]
-        offsets = (
-            menu.spacings[:, None, :, None]
-            * (2 * regular_shares(len(best), per_component) - 1)[:, None, None]
-        )
-        for _ in range(rounds):
-            trials = np.clip(
-                best[..., None] + offsets, menu.lowest[..., None, None], menu.highest[..., None, None]
-            )
-            costs, overshoot = hamiltonian(trials)
-            is_allowed = overshoot <= np.maximum(most_overshoot, overshoot.min(axis=2, keepdims=True))
-            best, values = _least(trials, np.where(is_allowed, costs, np.inf))
-            offsets *= shrinking
-        polished.best[:, t] = best
+        is_better = scanned_values < on_menu_values
+        best = np.where(is_better, best_scanned, best)
+        spacings = np.where(is_better, scan.spacings[:, None], menu.spacings[:, None])
+
+        polished.best[:, t], values = _pattern_search(hamiltonian, menu, best, spacings, most_overshoot)
         polished.savings[t] = on_menu_values - values
     return polished
 
 
+def _pattern_search(
+    hamiltonian: "_Hamiltonian", menu: Menu, best: Floats, spacings: Floats, most_overshoot: Floats
+) -> tuple[Floats, Floats]:
+    """Return the cheapest actions [k, R, S] within about `spacings` of the `best` so far, and their Hamiltonian."""
+    n_components = len(best)
+    along_one = np.linspace(-1, 1, _PATTERN_POINTS[n_components])
+    pattern = np.reshape(np.meshgrid(*[along_one] * n_components), (n_components, 1, 1, -1))
+    offsets = spacings[..., None] * pattern
+    lowest, highest = menu.lowest[..., None, None], menu.highest[..., None, None]
+    for _ in range(_ROUNDS[n_components]):
+        actions = np.clip(best[..., None] + offsets, lowest, highest)
+        costs, overshoot = hamiltonian(actions)
+        is_allowed = overshoot <= np.maximum(most_overshoot, overshoot.min(axis=2, keepdims=True))
+        best, values = _least(actions, np.where(is_allowed, costs, np.inf))
+        offsets *= _SHRINKING[n_components]
+    return best, values
+
+
 def _least(actions: Floats, costs: Floats) -> tuple[Floats, Floats]:
-    """Return the cheapest [k, R, S] of some actions [k, R or 1, S, A] with these costs [R, S, A], and its cost.
+    """Return the cheapest [k, R, S] of some actions [k, R or 1, S or 1, A] with these costs [R, S, A], and its cost.
 
     In a tie it is the one nearest to the middle of the list, so that an action without any effect stays where it is.
     """
     from_the_middle = np.abs(np.arange(costs.shape[2]) - costs.shape[2] // 2).argsort(kind="stable")
     chosen = from_the_middle[costs[:, :, from_the_middle].argmin(axis=2)][:, :, None]
     all_actions = np.broadcast_to(actions, (len(actions), *costs.shape))
-    return np.take_along_axis(all_actions, chosen[None], axis=3)[..., 0], np.take_along_axis(
-        costs, chosen, axis=2
-    )[..., 0]
+    cheapest = np.take_along_axis(all_actions, chosen[None], axis=3)
+    return cheapest[..., 0], np.take_along_axis(costs, chosen, axis=2)[..., 0]
 
 
 class _Hamiltonian:
@@ -133,12 +150,11 @@ class _Hamiltonian:
             self._constants = solution.externality[t]
         elif solution.externality is not None:
             self._prices = menu.slopes_of(solution.externality[t])
-            self._constants = solution.externality[t, :, :, 0] - (self._prices * menu.low[:, None]).sum(
-                axis=0
-            )
+            price_of_the_first = (self._prices * menu.low[:, None]).sum(axis=0)
+            self._constants = solution.externality[t, :, :, 0] - price_of_the_first
 
     def __call__(self, actions: Floats) -> tuple[Floats, Floats]:
-        """Return the Hamiltonian [R, S, A] at actions [k, R or 1, S, A], and how far they lead off an open domain."""
+        """Return the Hamiltonian [R, S, A] at actions [k, R or 1, S or 1, A], and how far they leave an open domain."""
         situation = replace(self._situation, actions=actions[:, None])
         moments = self._step.moments(situation)
         externality = self._constants[:, :, None] + (self._prices[..., None] * actions).sum(axis=0)

@@ -14,8 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfrl.problems.continuous.grid import by_coordinate
-from mfrl.problems.continuous.grid_model import GridModel
+from mfrl.problems.continuous.grid_model import PLAIN, GridModel, Setting
 from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import ModelDynamics
 from mfrl.solvers.continuous.menus import Menu
@@ -34,10 +33,9 @@ ROUGH_TOLERANCE = 1e-3
 
 _MOST_MENUS = 20
 _FINEST_SPACING = 1e-9  # As a share of the box. A menu that is finer than this is never too coarse.
-_JUMP = 0.3  # Neighbouring nodes' actions jump if they differ by more than this share of the range of all actions.
-_NEGLIGIBLE_MIXING = (
-    1e-3  # Mixing actions matters if it saves more than this share of the scale of the costs.
-)
+_JUMP = 4  # Neighbouring nodes' actions jump if they differ by this many times as much as neighbours do on average.
+# Mixing actions matters if it saves more than this share of the scale of the costs.
+_NEGLIGIBLE_MIXING = 1e-3
 _WORTHWHILE_SHRINKING = 0.6  # New windows are tried only if they are narrower by this factor.
 # If they are not, the menu gets more actions, but only if it misses the accuracy by this factor.
 _SHORTFALL_FOR_MORE_ACTIONS = 50
@@ -96,7 +94,7 @@ class Refined:
 
     @property
     def spread_per_step(self) -> float:
-        """How far a step's costs are from their mean: under the solution's actions, or if more, under the whole menu."""
+        """How far a step's costs are from their mean, under the solution's actions or, if more, the whole menu."""
         flow = self.solution.flow
         deviations = np.abs(flow.costs - flow.stage_costs[:-1, :, None, None])
         kernels = (flow.kernels, flow.model.spec.uniform_kernel)
@@ -117,11 +115,10 @@ class Refined:
         """
         counts = self.grid_model.step.grid.counts
         best = self.polished.best.reshape(*self.polished.best.shape[:3], *counts)
-        least_jumps = by_coordinate(_JUMP * np.ptp(best.reshape(len(best), -1), axis=1), best)
         is_at_a_jump = np.zeros(best.shape[1:], bool)
         for axis in range(3, best.ndim):
-            differences = np.diff(best, axis=axis, append=best.take([-1], axis=axis))
-            is_at_a_jump |= (np.abs(differences) > least_jumps).any(axis=0)
+            differences = np.abs(np.diff(best, axis=axis, append=best.take([-1], axis=axis)))
+            is_at_a_jump |= (differences > _JUMP * differences.mean(axis=axis, keepdims=True)).any(axis=0)
         share_at_jumps = self.masses.ravel() @ is_at_a_jump.ravel() / self.masses.sum()
         return self.needs_mixing or bool(share_at_jumps > _FEW_AGENTS)
 
@@ -134,7 +131,7 @@ def refine(
     *,
     first_actions: Floats | None = None,
     first_menu: Menu | None = None,
-    first_step: int = 0,
+    setting: Setting = PLAIN,
     as_result: Callable[[Refined], object] = lambda refined: None,
 ) -> Refined:
     """Solve the model on ever narrower menus, without warnings or checkpoints, and return the last solution.
@@ -144,14 +141,14 @@ def refine(
         accuracy: a menu is fine enough if continuous actions save at most this share of the scale of the costs.
         first_actions: [T, R, S, k], a first guess.
         first_menu: by default it spans the whole box.
-        first_step: the model's step at which the solver begins.
+        setting: that of the finite models.
         as_result: turns the latest solution into the caller's result, in case a time limit passes.
     """
-    menu = first_menu or Menu.whole(model.field.box, model.n_states)
+    menu = first_menu or Menu.whole(model)
     refined = None
     with silencing_warnings(), checkpointing(None), offering(lambda: refined and as_result(refined)):
         for _ in range(_MOST_MENUS):
-            grid_model = GridModel(model, menu.actions, law, first_step)
+            grid_model = GridModel(model, menu.actions, law, setting)
             first_kernels = (
                 None if first_actions is None else menu.kernels_near(np.moveaxis(first_actions, -1, 0))
             )
@@ -167,7 +164,11 @@ def refine(
 
 
 def _next_menu(refined: Refined, accuracy: float) -> Menu | None:
-    """Return a menu around the actions that a solution uses, or None if that would be no better than its own."""
+    """Return a menu around the actions that a solution uses, or None if that would be no better than its own.
+
+    Say that a node's menu is -6, -5, ..., 6, and its best actions in the steps lie between 0.8 and 1.9. Its next window
+    is then from 0.3 to 2.4. If its best actions turn out to reach 2.6, the margins are half of that window instead.
+    """
     menu, masses, best = refined.menu, refined.masses, refined.polished.best
     shares = masses.sum(axis=(0, 1)) / masses.sum()
     is_outside = (best < menu.low[:, None, None]) | (best > menu.high[:, None, None])

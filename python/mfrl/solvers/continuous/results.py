@@ -16,15 +16,15 @@ from mfrl.policies.open_loop import ConstantPolicy, OpenLoopPolicy
 from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import ModelDynamics, dynamics_of, mean_field_of
 from mfrl.problems.statement.continuous import ContinuousModel
-from mfrl.solvers.continuous.particles import best_trial, warn_of_faults_of_the_grid
 from mfrl.solvers.continuous.refinement import Refined
+from mfrl.solvers.continuous.trials import best_trial, warn_of_faults_of_the_grid
 from mfrl.support.checks import Floats
 
 _KEY = 0  # These solvers take no seed, so their particles always draw the same numbers.
 
 
-# The accuracy of the last menu; see `refine`. An error in the actions changes a planner's cost only to second order, but
-# an equilibrium's law to first order.
+# The accuracy of the last menu; see `refine`. An error in the actions changes a planner's cost only to second order,
+# but an equilibrium's law to first order.
 ACCURACY_OF_PLANS = 3e-5
 ACCURACY_OF_GAMES = 1e-6
 

@@ -5,6 +5,9 @@
    are simulated under each, and the cheapest stays.
 3. If the population strays from the plan, feedback on its mean is added, and stays unless it makes the policy dearer.
 
+A plan has no common shocks. It can count them as each agent's own noise, which is right for an agent's own risk but
+wrong for how the population spreads; or it can leave them out. If the agents care for the population, both are tried.
+
 The files of `solvers/continuous/` have the parts.
 """
 
@@ -13,11 +16,12 @@ import numpy as np
 from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import Dynamics, dynamics_of
 from mfrl.solvers.continuous.feedback import shifts_of
-from mfrl.solvers.continuous.particles import Trial, best_trial, run_trial, warn_of_faults_of_the_grid
 from mfrl.solvers.continuous.planner import Planner
+from mfrl.solvers.continuous.trials import Trial, best_trial, run_trial, warn_of_faults_of_the_grid
 from mfrl.solvers.method import Method
 from mfrl.solvers.portfolio.context import Context
 from mfrl.solvers.solution import PolicySolution, Solution
+from mfrl.support.checks import Floats
 from mfrl.support.deadline import offering
 from mfrl.support.notes import advice_on, collecting_warnings, warn
 from mfrl.support.seeds import draw_key, stream
@@ -39,20 +43,14 @@ def run(model: ContinuousDynamics, context: Context) -> Solution:
     """Return the policy that costs the particles least. Its notes are the warnings about the grid and the plan."""
     law = model.starts.mean(axis=0)
     key = draw_key(stream(context.key, 6))
-    planner = Planner(model, context.work.effort)
-    planner.plan_from(law)
-    policies = planner.policies()
-    most_steps = _PLANS_IN_A_TRIAL * planner.windows[0].plan.solution.flow.scenario.steps
-    with offering(lambda: PolicySolution(policies["best"])):
-        _, trial = best_trial(model, policies, law, key, most_steps=most_steps)
-
+    planner = Planner(model, context.work.effort, adds_shocks=True)
+    trial = _best_trial_of(planner, model, law, key)
     with offering(lambda: PolicySolution(trial.policy)):
-        if _may_gain_from_feedback(model, planner, trial):
-            # Feedback comes first, and so wins a tie. Real agents stray more than the particles of a mean field do.
-            policies = planner.policies_with_feedback(shifts_of(model.grid, trial)) | {
-                "without": trial.policy
-            }
-            _, trial = best_trial(model, policies, law, key, most_steps=most_steps)
+        if _has_shocks_and_reads_the_law(model):
+            other_planner = Planner(model, context.work.effort, adds_shocks=False)
+            other_trial = _best_trial_of(other_planner, model, law, key)
+            if other_trial.cost.mean < trial.cost.mean:
+                planner, trial = other_planner, other_trial
         # The grid stands for the mean field, so it must not be blamed for what a few agents pay beyond that.
         mean_field = dynamics_of(context.stated)
         assert isinstance(mean_field, ContinuousDynamics)
@@ -66,6 +64,28 @@ def run(model: ContinuousDynamics, context: Context) -> Solution:
                     "cost in the law may have stopped it" + advice_on("effort", "; or else raise effort=")
                 )
     return PolicySolution(trial.policy, notes=tuple(notes))
+
+
+def _best_trial_of(planner: Planner, model: ContinuousDynamics, law: Floats, key: int) -> Trial:
+    """Let the planner plan from the law [S], and return the trial of the cheapest policy that its plans give."""
+    planner.plan_from(law)
+    policies = planner.policies()
+    most_steps = _PLANS_IN_A_TRIAL * planner.windows[0].plan.solution.flow.scenario.steps
+    with offering(lambda: PolicySolution(policies["best"])):
+        _, trial = best_trial(model, policies, law, key, most_steps=most_steps)
+    if not _may_gain_from_feedback(model, planner, trial):
+        return trial
+    with offering(lambda: PolicySolution(trial.policy)):
+        # Feedback comes first, and so wins a tie. Real agents stray more than the particles of a mean field do.
+        policies = planner.policies_with_feedback(shifts_of(model.grid, trial))
+        policies["without"] = trial.policy
+        _, trial = best_trial(model, policies, law, key, most_steps=most_steps)
+    return trial
+
+
+def _has_shocks_and_reads_the_law(model: ContinuousDynamics) -> bool:
+    has_shocks = model.noise is not None and not model.spec.has_regimes
+    return has_shocks and any(model.formulas.reads.values())
 
 
 def _may_gain_from_feedback(model: ContinuousDynamics, planner: Planner, trial: Trial) -> bool:

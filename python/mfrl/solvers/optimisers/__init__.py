@@ -12,4 +12,5 @@ Most search over *kernels*, which are arrays whose rows are probabilities of act
 | `mirror_prox.py` | mirror-prox, for the equilibrium of a game |
 | `lagrangian.py` | the augmented Lagrangian, which turns constraints into a penalty |
 | `newton.py` | Newton's step on a whole flow |
+| `krylov.py` | the solution of a linear system whose matrix is known only by its products |
 """

@@ -27,23 +27,17 @@ from mfrl.solvers.stationary.homotopy import Direction, Homotopy, Point, Unknown
 from mfrl.support.checks import Floats
 
 _FIRST_LEVEL = -0.01  # Just under 0, so that the first law has agents in every state that can be reached.
-_MOST_FIRST_STEPS = (
-    50  # At that level the law hardly changes, so a few steps of policy iteration solve the game.
-)
+# At that level the law hardly changes, so a few steps of policy iteration solve the game.
+_MOST_FIRST_STEPS = 50
 
 _FIRST_STRIDE = 0.1
 _LONGEST_STRIDE = 3.0
 _SHORTEST_STRIDE = 1e-4  # The path has broken off if even this stride fails.
-_MOST_RISE = (
-    0.5  # A step raises the level by at most this. At 1, the predicted log-probabilities would change sign.
-)
+# A step raises the level by at most this. At 1, the predicted log-probabilities would change sign.
+_MOST_RISE = 0.5
 _STRIDE_AFTER_FAILURE = 0.4  # A factor.
-_GROWTH_BY_STEPS = {
-    1: 2.5,
-    2: 2.0,
-    3: 1.4,
-    4: 1.0,
-}  # A factor, by the number of Newton steps that were needed.
+# The factor by which the stride grows, by the number of Newton steps that were needed.
+_GROWTH_BY_STEPS = {1: 2.5, 2: 2.0, 3: 1.4, 4: 1.0}
 _GROWTH_AFTER_MORE_STEPS = 0.7
 
 _MOST_CORRECTOR_STEPS = 7
@@ -52,27 +46,25 @@ _LONGEST_CORRECTION = 0.7  # A longer Newton step may land on another path.
 _CORRECTOR_TOLERANCE = 1e-2
 _CORRECTOR_TOLERANCE_PER_STRIDE = 0.02
 _MOST_TURN = 0.5  # A step is too long if the tangent turns so much that 1 - cosine is more.
+_MOST_REGRET = 3.0  # As a multiple of the most that a logit response can have.
 _MOST_LOG_LAW_CHANGE = 10.0  # In one Newton step, for any entry of the law.
-_FREE_LOG_PROBABILITY_RISE = (
-    5.0  # In one step, a log-probability may rise by this much, or half of the way to 0.
-)
+# In one step, a log-probability may rise by this much, or half of the way to 0.
+_FREE_LOG_PROBABILITY_RISE = 5.0
 
 # In each attempt to follow the path, the longest correction and the most turn are multiplied by one of these.
 _CAUTIONS = (1.0, 0.2, 0.03)
 # At a kink of the model's functions the path has a corner. So a very short step may turn by up to a right angle.
 _STRIDE_AT_A_CORNER = 1e-3
 _CAUTION_AT_A_CORNER = 2.0
-_MOST_STEPS_WITHOUT_PROGRESS = (
-    120  # An attempt is given up after so many steps that reach no new lowest level.
-)
+# An attempt is given up after so many steps that reach no new lowest level.
+_MOST_STEPS_WITHOUT_PROGRESS = 120
 
-_POLISHED = 1e-11  # `polished` stops at a step of this distance, or as soon as the steps no longer shrink.
+_EXACT = 1e-11  # `exact_point` stops at a step of this distance, or as soon as the steps no longer shrink.
 
 _FORCED_FALL = 0.5  # Of the level, where the path has broken off.
 _FORCED_STEPS = 12
-_LONGEST_FORCED_STEP = (
-    0.2  # The first of those steps goes at most this far, and the later ones less and less.
-)
+# The first of those steps goes at most this far, and the later ones less and less.
+_LONGEST_FORCED_STEP = 0.2
 
 
 class PathFollower:
@@ -175,6 +167,8 @@ class PathFollower:
             if not distance < longest:
                 return None
             if distance < tolerance:
+                if not _is_a_logit_response(point):
+                    return None
                 tangent = point.tangent()
                 if not tangent.motion @ self._motion > 1 - caution * _MOST_TURN:
                     return None
@@ -202,14 +196,14 @@ class PathFollower:
         self._stride[...] = _FIRST_STRIDE
         return point
 
-    def polished(self) -> Point:
+    def exact_point(self) -> Point:
         """Return the equilibrium at the present place, as exactly as Newton's method can find it."""
         point = Point(self._homotopy, self._stored(0))
         last_distance = math.inf
         for _ in range(_MOST_CORRECTOR_STEPS):
             unknowns = _moved(point.unknowns, point.newton_step(self._motion).change)
             distance = self._distance(point, unknowns)
-            if not _POLISHED < distance < min(last_distance, _CORRECTOR_TOLERANCE):
+            if not _EXACT < distance < min(last_distance, _CORRECTOR_TOLERANCE):
                 break
             point, last_distance = Point(self._homotopy, unknowns), distance
         return point
@@ -220,6 +214,14 @@ class PathFollower:
         by_state = np.square(np.sqrt(kernel) - np.sqrt(point.kernel)).sum(axis=1)
         of_laws = np.square(_roots(unknowns.log_law) - _roots(point.unknowns.log_law)).sum()
         return math.sqrt(point.law @ by_state + of_laws + (unknowns.level - point.unknowns.level) ** 2)
+
+
+def _is_a_logit_response(point: Point) -> bool:
+    """Return whether the agents' regret is about as small as on the path, where it is at most τ · log(actions).
+
+    Distances do not show that an action which nobody takes has become the best, but the regret does.
+    """
+    return point.regret <= _MOST_REGRET * point.temperature * math.log(point.kernel.shape[1] + 1)
 
 
 def _roots(log_law: Floats) -> Floats:

@@ -220,7 +220,7 @@ class _StationaryRun(Run):
         for _ in range(count):
             self._point = self._follower.step()
             if self._follower.has_broken_off or self._may_be_done():
-                self._keep_if_best(self._follower.polished())
+                self._keep_if_best(self._follower.exact_point())
 
     def _may_be_done(self) -> bool:
         """Return whether the present point is worth the time of the exact test."""
@@ -242,5 +242,5 @@ class _StationaryRun(Run):
     def finish(self) -> Verdict:
         """Return the verdict on the best law and kernel."""
         if self._least_error > _MARGIN:
-            self._keep_if_best(self._follower.polished())
+            self._keep_if_best(self._follower.exact_point())
         return judge(self._model, self._best_law, self._best_kernel, self._tol)

@@ -51,9 +51,8 @@ from mfrl.support.softmax import softmax
 
 _FIRST_TEMPERATURE = 0.05  # At λ = 1, as a share of the scale of a step's costs.
 _EXTRA_DISCOUNT = 1e-2  # The discount is multiplied by 1 minus this times λ.
-_RESTARTS = (
-    1e-2  # The share of the agents who start again in a step is this times λ², plus the next constant.
-)
+# The share of the agents who start again in a step is this times λ², plus the next constant.
+_RESTARTS = 1e-2
 _LEAST_RESTARTS = 1e-12
 
 # So many agents in all are added to a law, in equal parts, to keep its logarithm above the rounding errors.
@@ -66,14 +65,12 @@ _DIFFERENCE_STEP = 1e-6
 _SINGLE_PRECISION_DIFFERENCE_STEP = 3e-3  # The same, for functions that return float32.
 _ROUGH_DIFFERENCE_STEP = 0.1  # So long a difference sees the trend of a function that is a staircase.
 
-_KRYLOV_TOLERANCE = (
-    1e-7  # The residual of a Newton system, as a share of that of the equations or of a unit step.
-)
+# The residual of a Newton system, as a share of that of the equations or of a unit step.
+_KRYLOV_TOLERANCE = 1e-7
 _MOST_DIRECTIONS = 500
 _MOST_ROUGH_DIRECTIONS = 8
-_MOST_DIRECTION_BYTES = (
-    2**30
-)  # A large model gets fewer directions, so that they take at most this much memory.
+# A large model gets fewer directions, so that they take at most this much memory.
+_MOST_DIRECTION_BYTES = 2**30
 _BYTES_PER_ENTRY = 400  # The work arrays take about this much for each entry of the transition.
 
 
@@ -263,7 +260,16 @@ class Point:
         )
 
     def _solver_across(self, normal: Floats) -> KrylovSolver:
-        """Return the solver for changes of the law and the level. Its last equation sets the motion along `normal`."""
+        """Return the solver for changes of the law and the level. Its last equation sets the motion along `normal`.
+
+        Write d for a change, π for the kernel, P for the transitions and γ for the discount. A product takes d log law
+        and d level, finds the change d cost that they cause, and then
+
+            d values = the values of d cost under π
+            d log π = -(d cost + γ P d values, less its mean under π) / τ
+
+        `_effects` gives what that does to the right side of the second equation, from which d log law is subtracted.
+        """
 
         def product(direction: Floats) -> tuple[Floats, Floats]:
             log_law_change, level_change = direction[:-1], direction[-1]
@@ -320,7 +326,10 @@ class Point:
     ) -> tuple[Floats, Floats]:
         """Return the first-order changes of the right side of the second equation, and of the position.
 
-        `inflow` [S] is what a change of the transitions adds to the next law.
+        `inflow` [S] is what a change of the transitions adds to the next law. With the share r of restarts, the
+        long-run law solves law = (1 - r) (law π) P + r guess. So its change solves
+
+            d law = (1 - r) (d law π) P + source,    source = (1 - r) ((law d π) P + inflow) + the effect of d r
         """
         homotopy = self._homotopy
         from_the_kernel = self._joint_law * log_kernel_change

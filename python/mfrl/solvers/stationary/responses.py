@@ -17,7 +17,9 @@ from mfrl.support.checks import Floats
 
 _PLAIN_RESPONSES = 10
 _AVERAGED_RESPONSES = 100
-_RESTARTS = 1e-12  # In each step of the long run, this share of the agents starts again from the present law.
+_RARE_RESTARTS = (
+    1e-12  # In each step of the long run, this share of the agents starts again from the present law.
+)
 
 
 def iterate_responses(model: ModelDynamics, first: Verdict, tol: float) -> Verdict:
@@ -40,5 +42,5 @@ def _long_run_law(verdict: Verdict) -> Floats:
     """Return the long-run law [S] of agents who begin at the verdict's law, and follow its best response."""
     (transitions,) = verdict.mdp.transitions
     types = Types.of(transitions, verdict.response > 0)
-    system = ChainSystem(chain_of(transitions, verdict.response), _RESTARTS, types)
-    return system.law(_RESTARTS * verdict.law, types.masses(verdict.law)).clip(0)
+    system = ChainSystem(chain_of(transitions, verdict.response), _RARE_RESTARTS, types)
+    return system.law(_RARE_RESTARTS * verdict.law, types.masses(verdict.law)).clip(0)

@@ -17,9 +17,8 @@ from mfrl.support.checks import Floats
 # A regret is within rounding of 0 if it is under this share of the size of a step's cost.
 ROUNDING = 1e-13
 _LEAST_SHARE_OF_SPREAD = 0.01  # The scale of the tolerance is at least this share of the spread of costs.
-_LEAST_GOAL = (
-    1e-16  # This share of the uniform policy's regret is good enough even where nobody pays anything.
-)
+# This share of the uniform policy's regret is good enough even where nobody pays anything.
+_LEAST_GOAL = 1e-16
 _TINY_GOAL = 1e-200  # Avoids 0 / 0 where no action costs anything.
 
 

@@ -1,8 +1,9 @@
 """Measures the policies for a `ContinuousModel` on real particles, and warns where its grid has misled the solver.
 
-A grid can mislead in two ways. Its cells may be too wide, so that it spreads the agents more than their noise does, or
-misses a feature of the cost. And it ends where an open domain does, although the agents go on. The first shows when a
-policy costs something else on the grid than for particles. The second shows when particles gather at the edge.
+A *trial* is a simulation of one policy. It can show two faults of a grid. The cells may be too wide, so that they
+spread the agents more than their noise does, or miss a feature of the cost. Then a policy costs something else on the
+grid than for particles. And the grid ends where an open domain does, although the agents go on. Then particles gather
+at the edge.
 
 Arrays are for E episodes, T steps, S nodes, and k components of an action.
 """
@@ -111,8 +112,7 @@ def best_trial(
 def warn_of_faults_of_the_grid(step: GridStep, trial: Trial, law: Floats, spread_per_step: float) -> None:
     """Warn if the trial's particles press on an open edge, or else if its policy costs something else on the grid.
 
-    `law` [S] is the trial's start, and `spread_per_step` is how much the agents' costs in a step differ from each
-    other.
+    `law` [S] is the trial's start, and `spread_per_step` is how much the agents' costs in a step differ.
     """
     if _warn_of_an_edge(step, trial):
         return
@@ -126,7 +126,7 @@ def warn_of_faults_of_the_grid(step: GridStep, trial: Trial, law: Floats, spread
     finer = 2 * counts[0] if len(counts) == 1 else tuple(math.ceil(1.5 * count) for count in counts)
     warn(
         f"the policy costs {trial.cost.mean:.4g} for real particles, but {on_grid.mean():.4g} on the grid that it was "
-        f"made on, so a better one may exist. The grid's cells are too wide: try points={finer}, or a narrower domain"
+        f"made on, so a better one may exist. The cells may be too wide: try points={finer}, or a narrower domain"
     )
 
 
