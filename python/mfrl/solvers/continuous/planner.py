@@ -46,6 +46,7 @@ _ROUNDS = 4
 _LOOKAHEADS = 4
 _FEWEST_STEPS = 20
 _MOST_STEPS = 300
+_MOST_STEPS_AT_A_LOW_EFFORT = 60  # A lower effort than 1 lowers the most steps, but no further than this.
 # A future that is longer ends in a stationary tail. If the transitions depend on the law, that takes a call of the
 # model for each node, and is left out if those calls would return more than this many numbers.
 _MOST_TAIL_ENTRIES = 5e6
@@ -86,10 +87,11 @@ class Planner:
             longest = max(math.log(_MOST_GROWTH, self.growth), _FEWEST_WINDOW_STEPS)
         if horizon is None:
             wanted = max(_LOOKAHEADS * self._model.objective.lookahead, _FEWEST_STEPS)
-            steps = math.ceil(min(wanted, longest, _MOST_STEPS))
+            most_steps = max(_MOST_STEPS * min(self._effort, 1), _MOST_STEPS_AT_A_LOW_EFFORT)
+            steps = math.ceil(min(wanted, longest, most_steps))
             # The plan's artificial end distorts its last steps. A stationary tail comes after them, as the very last.
             kept = list(range(steps // 2 if longest < wanted else 2 * steps // 3))
-            plan = self._plan(law, self._setting, steps, kept, wants_tail=min(wanted, longest) > _MOST_STEPS)
+            plan = self._plan(law, self._setting, steps, kept, wants_tail=min(wanted, longest) > most_steps)
             self.windows = [
                 Window(plan, [*kept, -1] if plan.solution.flow.scenario.tail.is_stationary else kept)
             ]

@@ -62,6 +62,8 @@ _SWEEPING_TABLE_UPDATES = 5e8  # Steps from a table in sweeps over all pairs, wh
 
 def why_not(problem: Dynamics) -> str | None:
     """Return the reason why this solver cannot take the problem, or None if it can."""
+    if problem.spec.box is not None:
+        return "q_learning needs finitely many actions; ddpg and solve take a Box"
     return no_average("q_learning", problem) or only_constant_budgets("q_learning", problem)
 
 
@@ -144,9 +146,9 @@ def q_learning(
         raise ValueError(
             f"episodes='published' is for scheme='async_trajectory', and {scheme!r} has no episodes"
         )
-    refuse(why_not(dynamics))
     if dynamics.spec.box is not None:
-        raise TypeError("q_learning needs finitely many actions; ddpg and solve take a Box")
+        raise TypeError(why_not(dynamics))
+    refuse(why_not(dynamics))
 
     space = Discretisation(
         dynamics,
