@@ -27,7 +27,7 @@ PARTICLES = {
     "bins": [0, 1, 2],
     "actions": 2,
     "move": lambda x, *_: x,
-    "cost": lambda x, a, law, z: x + law.ndim + (z is not None),
+    "cost": lambda x, a, law, z, t=None: x + law.ndim + (z is not None) + (t is not None),
     "n_particles": 6,
 }
 WITH_FUNCTIONS = {"interaction": "joint", "common_noise": mfrl.IIDNoise([1, 2]), "batched": False}
@@ -43,6 +43,7 @@ FOR_PARTICLES = WITH_FUNCTIONS | {
     "cost": lambda x, *_: x,
     "terminal_cost": lambda x, mu: x,
     "n_particles": 9,
+    "time_dependent": True,
 }
 KINDS = {
     "finite": (mfrl.FiniteModel, FINITE, FOR_FINITE),
