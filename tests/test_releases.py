@@ -34,7 +34,8 @@ def test_every_call_of_the_release_still_binds_alike(release):
         # An argument that was required may have got a default, which changes no call that worked.
         was_required = {argument for argument, _, default in before if default is None}
         now[name] = [
-            [argument, kind, None if argument in was_required else default] for argument, kind, default in now[name]
+            [argument, kind, None if argument in was_required else default]
+            for argument, kind, default in now[name]
         ]
         by_place = [each for each in before if each[1] != "KEYWORD_ONLY"]
         assert now[name][: len(by_place)] == by_place, name

@@ -82,7 +82,9 @@ def test_ready_made_models_can_be_pickled(name):
     def cost(model):
         if name == "scalar_lq":
             return model.sample_costs(0, 0, horizon=3, episodes=1, seed=0)[0]
-        kernel = np.zeros(model.n_states) if name in ("truncated_lq", "swarm", "trader") else uniform_kernel(model)
+        kernel = (
+            np.zeros(model.n_states) if name in ("truncated_lq", "swarm", "trader") else uniform_kernel(model)
+        )
         return mfrl.evaluate(model, kernel, model.starts[0], horizon=3, episodes=2, n_agents=9, seed=0).mean
 
     build = getattr(mfrl.models, name)

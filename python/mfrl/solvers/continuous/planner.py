@@ -21,7 +21,7 @@ import numpy as np
 from mfrl.policies.base import Policy
 from mfrl.policies.continuous import MeanFeedbackPolicy, MixedPolicy
 from mfrl.policies.lookup import LookupPolicy
-from mfrl.problems.continuous.grid_model import GridModel, Setting
+from mfrl.problems.continuous.grid_model import PLAIN, GridModel, Setting
 from mfrl.problems.continuous.particles import ContinuousDynamics
 from mfrl.problems.dynamics.interface import ModelDynamics
 from mfrl.solvers.continuous.feedback import FEEDBACKS, corrected_for_regimes, measure_gains
@@ -71,8 +71,7 @@ class Planner:
         growth: the factor by which one step magnifies a shift of the population's mean, if agents do not react.
     """
 
-    def __init__(self, model: ContinuousDynamics, effort: float, *, adds_shocks: bool) -> None:
-        self._setting = Setting(adds_shocks=adds_shocks)
+    def __init__(self, model: ContinuousDynamics, effort: float) -> None:
         self._model = model
         self._effort = effort
         self.windows: list[Window] = []
@@ -91,7 +90,7 @@ class Planner:
             steps = math.ceil(min(wanted, longest, most_steps))
             # The plan's artificial end distorts its last steps. A stationary tail comes after them, as the very last.
             kept = list(range(steps // 2 if longest < wanted else 2 * steps // 3))
-            plan = self._plan(law, self._setting, steps, kept, wants_tail=min(wanted, longest) > most_steps)
+            plan = self._plan(law, PLAIN, steps, kept, wants_tail=min(wanted, longest) > most_steps)
             self.windows = [
                 Window(plan, [*kept, -1] if plan.solution.flow.scenario.tail.is_stationary else kept)
             ]
@@ -100,10 +99,22 @@ class Planner:
         while first < horizon:
             steps = int(min(horizon - first, longest))
             kept = list(range(steps if first + steps == horizon else steps // 2))
-            setting = self._setting._replace(first_step=first)
+            setting = Setting(first_step=first)
             self.windows.append(Window(self._plan(law, setting, steps, kept), kept))
             law = self.windows[-1].plan.mean_law(len(kept))
             first += len(kept)
+
+    def without_shocks(self) -> "Planner":
+        """Return a planner whose plans leave the common shocks out. Their searches start from this one's plans."""
+        other = Planner(self._model, self._effort)
+        other.growth = self.growth
+        law = self.windows[0].plan.mean_law(0)
+        for window in self.windows:
+            setting = window.plan.grid_model.setting._replace(adds_shocks=False)
+            plan = self._plan_like(window, law, setting)
+            other.windows.append(Window(plan, window.kept))
+            law = plan.mean_law(len(window.kept))
+        return other
 
     def _plan(
         self,
@@ -129,7 +140,7 @@ class Planner:
 
         def as_solution(plan: Refined) -> Solution | None:
             """Return the result if a time limit passes now. It needs a plan for all steps."""
-            if setting != self._setting or len(kept) < (self._model.horizon or 0):
+            if setting != PLAIN or len(kept) < (self._model.horizon or 0):
                 return None
             return PolicySolution(self._lookup([Window(plan, kept)], "best"))
 
@@ -200,18 +211,25 @@ class Planner:
         return policies
 
     def _replan(self, window: Window, law: Floats, step: int, regime: int | None) -> Refined:
-        """Return a plan from another law at one of a window's steps, which ends where the window's own plan does."""
+        """Return a plan from another law at one of a window's steps, and perhaps from a known regime."""
+        setting = window.plan.grid_model.setting
+        return self._plan_like(
+            window, law, setting._replace(first_step=setting.first_step + step, first_regime=regime)
+        )
+
+    def _plan_like(self, window: Window, law: Floats, setting: Setting) -> Refined:
+        """Return a plan in another setting. Its search starts from the window's plan, and it ends where that does."""
         plan = window.plan
         scenario = plan.solution.flow.scenario
         has_tail = scenario.tail.is_stationary
-        setting = plan.grid_model.setting
+        skipped = setting.first_step - plan.grid_model.setting.first_step
         return self._plan(
             law,
-            setting._replace(first_step=setting.first_step + step, first_regime=regime),
-            scenario.steps - int(has_tail) - step,
+            setting,
+            scenario.steps - int(has_tail) - skipped,
             window.kept,
             wants_tail=has_tail,
-            first_actions=np.moveaxis(plan.polished.best[:, step:], 0, -1),
+            first_actions=np.moveaxis(plan.polished.best[:, skipped:], 0, -1),
             first_menu=plan.menu,
         )
 

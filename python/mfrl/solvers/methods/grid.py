@@ -6,7 +6,7 @@
 3. If the population strays from the plan, feedback on its mean is added, and stays unless it makes the policy dearer.
 
 A plan has no common shocks. It can count them as each agent's own noise, which is right for an agent's own risk but
-wrong for how the population spreads; or it can leave them out. If the agents care for the population, both are tried.
+wrong for how the population spreads; or it can leave them out. If the agents care for the population, both are planned.
 
 The files of `solvers/continuous/` have the parts.
 """
@@ -29,6 +29,9 @@ from mfrl.support.seeds import draw_key, stream
 # Without a horizon, a trial is at most this many times as long as the plan. So even an unstable mean cannot overflow.
 _PLANS_IN_A_TRIAL = 10
 _UNSTABLE = 3  # The mean is unstable if a shift of it grows by this factor until the horizon.
+_ALIKE = (
+    0.05  # Two plans act alike if their actions differ by less than this share of their standard deviation.
+)
 _STRAYING = 0.25  # The mean has strayed from the plan if it is this many cells away.
 # A plan gets a warning if other plans save more than this share of the scale of its costs, to first order.
 _LARGE_GAP = 0.05
@@ -43,14 +46,16 @@ def run(model: ContinuousDynamics, context: Context) -> Solution:
     """Return the policy that costs the particles least. Its notes are the warnings about the grid and the plan."""
     law = model.starts.mean(axis=0)
     key = draw_key(stream(context.key, 6))
-    planner = Planner(model, context.work.effort, adds_shocks=True)
+    planner = Planner(model, context.work.effort)
+    planner.plan_from(law)
     trial = _best_trial_of(planner, model, law, key)
     with offering(lambda: PolicySolution(trial.policy)):
         if _has_shocks_and_reads_the_law(model):
-            other_planner = Planner(model, context.work.effort, adds_shocks=False)
-            other_trial = _best_trial_of(other_planner, model, law, key)
-            if other_trial.cost.mean < trial.cost.mean:
-                planner, trial = other_planner, other_trial
+            other_planner = planner.without_shocks()
+            if not _act_alike(other_planner, planner):
+                other_trial = _best_trial_of(other_planner, model, law, key)
+                if other_trial.cost.mean < trial.cost.mean:
+                    planner, trial = other_planner, other_trial
         # The grid stands for the mean field, so it must not be blamed for what a few agents pay beyond that.
         mean_field = dynamics_of(context.stated)
         assert isinstance(mean_field, ContinuousDynamics)
@@ -67,8 +72,7 @@ def run(model: ContinuousDynamics, context: Context) -> Solution:
 
 
 def _best_trial_of(planner: Planner, model: ContinuousDynamics, law: Floats, key: int) -> Trial:
-    """Let the planner plan from the law [S], and return the trial of the cheapest policy that its plans give."""
-    planner.plan_from(law)
+    """Return the trial, from the law [S], of the cheapest policy that the planner's plans give."""
     policies = planner.policies()
     most_steps = _PLANS_IN_A_TRIAL * planner.windows[0].plan.solution.flow.scenario.steps
     with offering(lambda: PolicySolution(policies["best"])):
@@ -81,6 +85,18 @@ def _best_trial_of(planner: Planner, model: ContinuousDynamics, law: Floats, key
         policies["without"] = trial.policy
         _, trial = best_trial(model, policies, law, key, most_steps=most_steps)
     return trial
+
+
+def _act_alike(one: Planner, other: Planner) -> bool:
+    """Return whether two planners' actions nearly agree where the first has its agents."""
+    for (plan, kept), (other_plan, _) in zip(one.windows, other.windows, strict=True):
+        actions, masses = plan.polished.best[:, kept], plan.masses[kept]
+        differences = actions - other_plan.polished.best[:, kept]
+        mean_action = np.einsum("ktrs,trs->k", actions, masses) / masses.sum()
+        deviations = actions - mean_action[:, None, None, None]
+        if (masses * differences**2).sum() > _ALIKE**2 * (masses * deviations**2).sum():
+            return False
+    return True
 
 
 def _has_shocks_and_reads_the_law(model: ContinuousDynamics) -> bool:
