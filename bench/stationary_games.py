@@ -1,7 +1,7 @@
 """`stationary_equilibrium` on random games that are not monotone, and on the games of bench-mfg-suite.
 
     python bench/stationary_games.py random         takes about a minute
-    python bench/stationary_games.py suite [GAME]   needs the extra `bench`, and takes about a quarter of an hour
+    python bench/stationary_games.py suite [GAME]   needs the extra `bench`, and takes about twenty minutes
 
 The suite scores a policy in its own way. It moves the law 50 steps on under the policy, and compares 99 steps of the
 policy with the best response at the law that results. That law need not be stationary. So beside that score, the table
@@ -30,14 +30,15 @@ RANDOM_GAMES = {
     "the joint law, 10 states": {"n_states": 10, "interaction": "joint"},
 }
 SUITE_GAMES = [
-    *(
-        "no_interaction_game",
-        "contraction_game",
-        "lasry_lions_chain",
-        "multiple_equilibria",
-        "rock_paper_scissors",
-    ),
-    *("four_rooms_obstacles", "sis_epidemic", "kinetic_congestion", "mf_garnet"),
+    "no_interaction_game",
+    "contraction_game",
+    "lasry_lions_chain",
+    "multiple_equilibria",
+    "rock_paper_scissors",
+    "four_rooms_obstacles",
+    "sis_epidemic",
+    "kinetic_congestion",
+    "mf_garnet",
 ]
 SUITE_METHODS = {
     "fictitious play": ["algorithm=damped_fixed_point"],

@@ -108,18 +108,8 @@ class ContinuousModel(FiniteProblem):
 
     _FIXED = (
         *FiniteProblem._FIXED,  # noqa: SLF001
-        *(
-            "domain",
-            "drift",
-            "volatility",
-            "cost",
-            "terminal_cost",
-            "dt",
-            "boundary",
-            "points",
-            "common_noise",
-        ),
-        *("nodes", "n_particles", "batched"),
+        *("domain", "drift", "volatility", "cost", "terminal_cost", "dt", "boundary", "points"),
+        *("common_noise", "nodes", "n_particles", "batched"),
     )
 
     def __init__(
