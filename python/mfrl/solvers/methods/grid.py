@@ -29,9 +29,8 @@ from mfrl.support.seeds import draw_key, stream
 # Without a horizon, a trial is at most this many times as long as the plan. So even an unstable mean cannot overflow.
 _PLANS_IN_A_TRIAL = 10
 _UNSTABLE = 3  # The mean is unstable if a shift of it grows by this factor until the horizon.
-_ALIKE = (
-    0.05  # Two plans act alike if their actions differ by less than this share of their standard deviation.
-)
+# Two plans act alike if their actions differ by less than this share of their standard deviation.
+_ALIKE = 0.05
 _STRAYING = 0.25  # The mean has strayed from the plan if it is this many cells away.
 # A plan gets a warning if other plans save more than this share of the scale of its costs, to first order.
 _LARGE_GAP = 0.05
