@@ -48,9 +48,8 @@ class Policy(ABC):
 
     ignores_law = False
     _is_random = False
-    _draws_for_each_particle = (
-        False  # If so, a simulation must call `_act_at`, and not interpolate what `act` gives.
-    )
+    # If this is true, a simulation must call `_act_at`, and not interpolate what `act` gives.
+    _draws_for_each_particle = False
     # If this is true and the problem has stocks, a user who calls the policy after step 0 must pass `spent=`.
     _needs_spent = True
 

@@ -94,7 +94,7 @@ class MixedPolicy(LookupPolicy):
         self._menu = menu
 
     def mixtures(self, laws: Floats, t: Ints, regimes: Ints) -> tuple[Floats, Floats]:
-        """Return the menu, and the probabilities [B, S, A] of its actions."""
+        """Return the actions [S, A, k] among which each cell's agents draw, and their probabilities [B, S, A]."""
         return self._menu, of_step_and_regime(self._logits, t, regimes, self._nearest(laws, t, regimes))
 
     def _choose(

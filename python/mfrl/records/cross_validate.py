@@ -188,7 +188,7 @@ def cross_validate(
 
 
 def validate(fitted: FittedModel, solver: Callable[..., Any], evaluator: FitEvaluator) -> Validation:
-    """Do the work of `cross_validate` under the evaluator's conditions, which may include a number of agents."""
+    """Cross-validate policies on a log, with the evaluator's settings, such as its number of agents."""
     key = evaluator.key
     halves = log_of(fitted).halves(stream(key, _SPLIT_STREAM))
 

@@ -111,9 +111,8 @@ class DecisionText:
         games = self._summary.get("games")
         if games and all(game["converged"] for game in games):
             rows = rows_of_nearest_population(self._summary, self._n_agents or 1)
-            label = games[0].get(
-                "solver", self._summary["selfish"][0]
-            )  # An earlier release has not named it.
+            # The summary of an earlier release does not name the solver.
+            label = games[0].get("solver", self._summary["selfish"][0])
             cost = fmean(row["cost"] for row in rows if row["solver"] == label)
             agent = self.units.agent.singular
             sentences.append(

@@ -50,7 +50,7 @@ _ALLOWED_OVERSHOOT = 1e-9  # In cells.
 
 
 class Setting(NamedTuple):
-    """Where a finite model begins, and how it treats the shocks.
+    """The step and regime at which a grid's finite model begins, and how it treats i.i.d. common noise.
 
     Attributes:
         first_step: the continuous model's step at which it begins.
@@ -333,7 +333,7 @@ class GridModel:
         self.dynamics = MeanField(functions, regimes, typical_law[None])
 
     def _try_all_steps(self, situations: list[Situation]) -> tuple[Bools, bool]:
-        """Take a step in each situation, and set the least variances.
+        """Move agents from every node in each time step and regime, to set the variance that the grid must add.
 
         Return the allowed actions [S, A], and whether the step was the same in all.
         """

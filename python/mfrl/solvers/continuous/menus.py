@@ -23,7 +23,7 @@ _NARROWEST = 1e-10  # A window has at least this share of the box's width.
 
 @dataclass(frozen=True)
 class Menu:
-    """The windows of all nodes.
+    """The actions among which each node of the grid may choose, evenly spaced in a window of its own.
 
     Attributes:
         low, high: [k, S], the corners of each window.
@@ -39,7 +39,7 @@ class Menu:
 
     @classmethod
     def whole(cls, model: ContinuousDynamics) -> "Menu":
-        """Return the menu whose every window is the model's whole box."""
+        """Return the menu on which every node's actions span the model's whole box of actions."""
         lowest, highest = (corner[:, None] for corner in model.formulas.usable_actions(model.grid))
         low, high = lowest.repeat(model.n_states, axis=1), highest.repeat(model.n_states, axis=1)
         return cls(low, high, lowest, highest, _FIRST_ACTIONS[len(lowest)])
@@ -84,7 +84,7 @@ class Menu:
         return replace(self, low=low, high=np.minimum(high + least_margin, self.highest))
 
     def denser(self) -> "Menu | None":
-        """Return the same windows with half the spacing, or None if that menu would be too long."""
+        """Return a menu with a new action between any two neighbours, or None if that would be too many actions."""
         most = _MOST_ACTIONS[len(self.low)]
         return replace(self, per_component=2 * self.per_component - 1) if self.per_component < most else None
 

@@ -78,7 +78,7 @@ class Planner:
         self.growth = 0.0
 
     def plan_from(self, law: Floats) -> None:
-        """Fill in the `windows`, for a population that starts from the law [S]."""
+        """Make the plans for a population that starts from the law [S], and keep them in `windows`."""
         horizon = self._model.horizon
         self.growth = _growth_of_the_mean(self._model, law)
         longest = math.inf

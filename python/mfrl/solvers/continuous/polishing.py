@@ -123,8 +123,9 @@ def _pattern_search(
 
 
 def _least(actions: Floats, costs: Floats) -> tuple[Floats, Floats]:
-    """Return the cheapest [k, R, S] of some actions [k, R or 1, S or 1, A] with these costs [R, S, A], and its cost.
+    """Return each node's cheapest action [k, R, S], and its cost [R, S].
 
+    The `actions` are [k, R or 1, S or 1, A], and their `costs` [R, S, A].
     In a tie it is the one nearest to the middle of the list, so that an action without any effect stays where it is.
     """
     from_the_middle = np.abs(np.arange(costs.shape[2]) - costs.shape[2] // 2).argsort(kind="stable")
@@ -154,7 +155,10 @@ class _Hamiltonian:
             self._constants = solution.externality[t, :, :, 0] - price_of_the_first
 
     def __call__(self, actions: Floats) -> tuple[Floats, Floats]:
-        """Return the Hamiltonian [R, S, A] at actions [k, R or 1, S or 1, A], and how far they leave an open domain."""
+        """Return what each action costs now and later, and how far it leads off an open domain.
+
+        Both results are [R, S, A], for `actions` [k, R or 1, S or 1, A].
+        """
         situation = replace(self._situation, actions=actions[:, None])
         moments = self._step.moments(situation)
         externality = self._constants[:, :, None] + (self._prices[..., None] * actions).sum(axis=0)

@@ -48,7 +48,7 @@ _MARGIN = 0.5  # A window reaches this many spacings of the last menu beyond the
 
 @dataclass(frozen=True)
 class Refined:
-    """A menu, with its finite model and that model's solution."""
+    """A solution on a continuous model's grid, with the menu of actions and the finite model that it is for."""
 
     menu: Menu
     grid_model: GridModel

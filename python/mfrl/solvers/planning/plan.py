@@ -324,3 +324,8 @@ class Plan:
         """
         masses = self.laws[..., None] + _TINY_MASS
         return self.by_group(masses * costs) / self.by_group(masses)
+
+
+def flow_of_one_step(model: ModelDynamics, law: Floats, kernel: Floats) -> Flow:
+    """Return the flow of a single step from a law [S] under a kernel [S, A], in a model without common noise."""
+    return ControlProblem.over(model, law, steps=1).forward(kernel[None, None])

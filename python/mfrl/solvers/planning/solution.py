@@ -29,7 +29,7 @@ def _policy_of(spec: Spec, kernels: Floats, mixture: Mixture | None) -> Policy:
 
 
 def kernel_arrays(spec: Spec, kernels: Floats, mixture: Mixture | None) -> dict[str, Floats]:
-    """Return the arrays under which a solution's kernels [T, S, A] and any mixture of continuous actions are saved."""
+    """Return the arrays to save, by name: the kernels [T, S, A], and any mixture of continuous actions."""
     return {"kernels": kernels.reshape(-1, *spec.kernel_shape)} | (
         {} if mixture is None else mixture._asdict()
     )

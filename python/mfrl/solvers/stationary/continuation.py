@@ -122,7 +122,7 @@ class PathFollower:
             self._steps_without_progress[...] = 0
 
     def begin(self) -> Point:
-        """Solve the first game, and return the last point at which its equations were evaluated."""
+        """Solve the smoothest game, and return the last point at which its equations were evaluated."""
         unknowns = self._homotopy.first_unknowns(_FIRST_LEVEL)
         for _ in range(_MOST_FIRST_STEPS):
             point = Point(self._homotopy, unknowns)
@@ -150,7 +150,7 @@ class PathFollower:
         return self._force_step() if self.has_broken_off else self.begin()
 
     def _try_step(self) -> Point | None:
-        """Predict and correct at the present stride. Move there and return the last point, or return None."""
+        """Try one step along the path of equilibria. Return where it ends, or None if the step was too long."""
         stride = float(self._stride)
         unknowns = _moved(self._stored(0), self._stored(1), stride)
         caution = _CAUTIONS[0 if self.has_broken_off else int(self._failed_attempts)]
@@ -181,7 +181,7 @@ class PathFollower:
         return None
 
     def _force_step(self) -> Point:
-        """Lower the level, and go towards an equilibrium there by Newton steps that grow ever shorter."""
+        """Reduce the smoothing although the path has broken off, and seek an equilibrium by damped Newton steps."""
         unknowns = self._stored(0)._replace(level=float(self._lowest_level) - _FORCED_FALL)
         for n_steps in range(1, _FORCED_STEPS + 1):
             point = Point(self._homotopy, unknowns, is_rough=True)

@@ -34,7 +34,7 @@ from mfrl.solvers.continuous.results import (
 from mfrl.solvers.dry_run import arguments_checked
 from mfrl.solvers.loop import Callback, History, Run
 from mfrl.solvers.planning.exploitability import why_agents_cannot_choose
-from mfrl.solvers.planning.plan import ControlProblem
+from mfrl.solvers.planning.plan import flow_of_one_step
 from mfrl.solvers.planning.tolerance import scale_of_costs
 from mfrl.solvers.refusals import needs_a_model_or_a_grid, refuse
 from mfrl.solvers.solution import with_notes
@@ -142,7 +142,7 @@ def stationary_equilibrium(
 
 def _on_the_grid(finite: ModelDynamics, found: StationaryEquilibrium) -> GridSolution:
     """Return the equilibrium of a continuous model's grid as a flow of one step, which ends in the same values."""
-    flow = ControlProblem.over(finite, found.law, steps=1).forward(found.kernel[None, None])
+    flow = flow_of_one_step(finite, found.law, found.kernel)
     return GridSolution(flow, found.value[None])
 
 
@@ -206,7 +206,7 @@ class _StationaryRun(Run):
         self._point = self._follower.begin()
 
     def has_converged(self) -> bool:
-        """Return whether further steps would gain nothing, which may also mean that the run has failed."""
+        """Return whether the search should stop, because it has found an equilibrium or has given up."""
         if self._follower.level < _LOWEST_LEVEL:
             return True
         if self._follower.has_broken_off:
@@ -227,7 +227,7 @@ class _StationaryRun(Run):
         point = self._point
         if self._follower.level > _HIGHEST_LAST_LEVEL:
             return False
-        flow = ControlProblem.over(self._model, point.law, steps=1).forward(point.kernel[None, None])
+        flow = flow_of_one_step(self._model, point.law, point.kernel)
         return point.regret <= self._tol * scale_of_costs(flow) + ROUNDING * flow.magnitude
 
     def _keep_if_best(self, point: Point) -> None:

@@ -41,7 +41,7 @@ from mfrl._core import native
 from mfrl.problems.dynamics.interface import ModelDynamics
 from mfrl.problems.dynamics.transitions import Transitions
 from mfrl.solvers.optimisers.krylov import KrylovSolver
-from mfrl.solvers.planning.plan import ControlProblem
+from mfrl.solvers.planning.plan import flow_of_one_step
 from mfrl.solvers.planning.tolerance import scale_of_costs
 from mfrl.solvers.stationary.chain import ChainSystem, Types, chain_of
 from mfrl.support.checks import Bools, Floats
@@ -75,7 +75,7 @@ _BYTES_PER_ENTRY = 400  # The work arrays take about this much for each entry of
 
 
 class Unknowns(NamedTuple):
-    """A point of the search, or a change of one.
+    """What the search solves for, or a change of that: the logs of the kernel, the law and the smoothing.
 
     Attributes:
         log_kernel: [S, A]. Its entries for forbidden actions mean nothing.
@@ -96,7 +96,7 @@ class Direction(NamedTuple):
 
 
 class Homotopy:
-    """What the games of the family share: the model, the first guess, and the scale of the temperature."""
+    """What all the smoothed games share: the model, the first guess, and the scale of the temperature."""
 
     def __init__(self, model: ModelDynamics, guess: Floats) -> None:
         """`guess` is the user's first guess [S] of the law of the states."""
@@ -133,11 +133,11 @@ class Homotopy:
         """Return how much the costs vary if all take their cheapest action, which avoids any large penalties."""
         allowed = self.model.spec.mask
         cheapest = np.eye(allowed.shape[1])[np.where(allowed, costs, np.inf).argmin(axis=1)]
-        flow = ControlProblem.over(self.model, law, steps=1).forward(cheapest[None, None])
+        flow = flow_of_one_step(self.model, law, cheapest)
         return scale_of_costs(flow) or float(np.ptp(costs[allowed])) or 1.0
 
     def flat_law(self, law: Floats, kernel: Floats) -> Floats:
-        """Return the flat law of agents who have the law [S] and the kernel [S, A]."""
+        """Return, as a vector, the law that the model's functions see: of the states, or of states and actions."""
         return (law[:, None] * kernel)[self.model.spec.mask] if self.model.functions.joint else law
 
     def model_at(self, flat_law: Floats) -> tuple[Floats, Transitions]:
@@ -156,7 +156,7 @@ class Homotopy:
 
 
 class Point:
-    """The equations of one game of the family, evaluated and linearised at some unknowns.
+    """The equilibrium equations of one smoothed game, evaluated and linearised at a kernel and a law.
 
     Attributes:
         unknowns: those that were given, with each row of the kernel normalised.
@@ -204,7 +204,7 @@ class Point:
         self._solver: KrylovSolver | None = None
 
     def _set_parameters(self, parameter: float) -> None:
-        """Set all that depends on λ. A name that ends in "slope" is for a derivative in the level, log λ."""
+        """Set the smoothing for the parameter λ. A name that ends in "slope" is for a derivative in log λ."""
         discount = self._homotopy.model.discount
         self.temperature = self._homotopy.first_temperature * parameter
         self._discount_slope = -discount * _EXTRA_DISCOUNT * parameter
@@ -234,7 +234,7 @@ class Point:
     # Newton's method.
 
     def policy_iteration_step(self) -> Unknowns:
-        """Return the unknowns with the kernel and the law each replaced by the right side of its equation."""
+        """Take a step of policy iteration: return the logit response, and the law to which the present kernel leads."""
         return Unknowns(-self.q / self.temperature, np.log(self._target), self.unknowns.level)
 
     def newton_step(self, normal: Floats) -> Direction:
@@ -324,7 +324,7 @@ class Point:
     def _effects(
         self, log_kernel_change: Floats, inflow: Floats | float, level_change: float
     ) -> tuple[Floats, Floats]:
-        """Return the first-order changes of the right side of the second equation, and of the position.
+        """Return how a small change of the kernel changes the log of the law that results, and the `position`.
 
         `inflow` [S] is what a change of the transitions adds to the next law. With the share r of restarts, the
         long-run law solves law = (1 - r) (law π) P + r guess. So its change solves

@@ -17,13 +17,12 @@ from mfrl.support.checks import Floats
 
 _PLAIN_RESPONSES = 10
 _AVERAGED_RESPONSES = 100
-_RARE_RESTARTS = (
-    1e-12  # In each step of the long run, this share of the agents starts again from the present law.
-)
+# In each step of the long run, this share of the agents starts again from the present law.
+_RARE_RESTARTS = 1e-12
 
 
 def iterate_responses(model: ModelDynamics, first: Verdict, tol: float) -> Verdict:
-    """Return the best verdict that the iteration reaches from the `first`, which may be that one itself."""
+    """Iterate best responses from the law and the kernel in `first`, and return the nearest to an equilibrium."""
     best = present = first
     for weight in [1.0] * _PLAIN_RESPONSES + [1 / (2 + count) for count in range(_AVERAGED_RESPONSES)]:
         joint_law = (1 - weight) * present.law[:, None] * present.kernel

@@ -10,7 +10,7 @@ import numpy as np
 
 from mfrl.problems.dynamics.interface import ModelDynamics
 from mfrl.problems.dynamics.mdp import MDP
-from mfrl.solvers.planning.plan import ControlProblem
+from mfrl.solvers.planning.plan import flow_of_one_step
 from mfrl.solvers.planning.tolerance import scale_of_costs
 from mfrl.support.checks import Floats
 
@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
 
 def judge(model: ModelDynamics, law: Floats, kernel: Floats, tol: float) -> Verdict:
     """Return the verdict on a law [S] and a kernel [S, A]. `stationary_equilibrium` says what `tol` means."""
-    flow = ControlProblem.over(model, law, steps=1).forward(kernel[None, None])
+    flow = flow_of_one_step(model, law, kernel)
     mdp = MDP.of(model, transitions=flow.transitions(0, 1))
     costs = np.where(mdp.allowed, flow.costs[0], 0)  # [1, S, A], for the one regime.
     optimum = mdp.optimum(costs, guess=-kernel[None])
